@@ -1,0 +1,50 @@
+"""Array types, and the checks that turn a user's numbers into them."""
+
+from numbers import Integral
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .errors import ReductionError
+
+Array: TypeAlias = NDArray[Any]
+Matrix: TypeAlias = Any
+"""A 2-D NumPy array or a SciPy sparse array."""
+
+EPS = float(np.finfo(float).eps)
+
+
+def real_array(value: object, name: str) -> Array:
+    """Return a finite float copy of `value`, or say why `name` is not one."""
+    try:
+        array = np.asarray(value)
+    except ValueError as error:
+        raise ReductionError(f"{name} is ragged. Give rows of equal length.") from error
+    if array.dtype.kind not in "biufc":
+        raise TypeError(f"{name} must hold real numbers, but it is {value!r:.60}.")
+    if array.dtype.kind == "c":
+        if np.any(array.imag != 0):
+            raise ReductionError(f"{name} is complex. Give real values.")
+        array = array.real
+    array = np.array(array, dtype=float)
+    if not np.isfinite(array).all():
+        raise ReductionError(f"{name} contains NaN or infinity. Give finite values.")
+    return array
+
+
+def real_number(value: object, name: str) -> float:
+    """Return `value` as one finite float."""
+    array = real_array(value, name)
+    if array.size != 1:
+        raise ReductionError(f"{name} must be one number, but it has shape {array.shape}.")
+    return float(array.item())
+
+
+def whole_number(value: object, name: str, least: int = 1) -> int:
+    """Return `value` as an int of at least `least`."""
+    if isinstance(value, bool) or not isinstance(value, Integral):
+        raise TypeError(f"{name} must be an integer, but it is {value!r:.60}.")
+    if int(value) < least:
+        raise ReductionError(f"{name} must be at least {least}, but it is {value}.")
+    return int(value)

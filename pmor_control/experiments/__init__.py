@@ -1,0 +1,1 @@
+"""Simulate, record and read input-output data."""

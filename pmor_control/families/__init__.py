@@ -1,0 +1,1 @@
+"""Evaluate members from small arrays, without the plant."""

@@ -1,0 +1,1 @@
+"""Functions of the parameters, held as data."""

@@ -1,0 +1,1 @@
+"""Matrix computations that know nothing of parameters."""

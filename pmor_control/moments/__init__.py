@@ -1,0 +1,1 @@
+"""Pi(p) and C Pi(p): exact, by series, by fit and from data."""

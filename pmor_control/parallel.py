@@ -1,0 +1,85 @@
+"""Run independent pieces of work on threads, with a progress bar."""
+
+import os
+import sys
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import AbstractContextManager
+from dataclasses import dataclass
+from functools import cache
+from numbers import Integral
+from typing import Any, TypeVar
+
+from .errors import ReductionError
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+_BAR_DELAY = 2.0
+
+
+@cache
+def _thread_pools() -> Any:
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController()
+
+
+def single_threaded_blas() -> AbstractContextManager[Any]:
+    """Keep BLAS on one thread: its own threads slow small matrices and compete with ours."""
+    limit: AbstractContextManager[Any] = _thread_pools().limit(limits=1, user_api="blas")
+    return limit
+
+
+@dataclass(frozen=True)
+class Workers:
+    """The user's `n_jobs` and `progress`.
+
+    `n_jobs` counts as in joblib, with None for all cores. `progress=None` shows a bar for work
+    that lasts over two seconds in a terminal or a notebook.
+    """
+
+    n_jobs: int | None = None
+    progress: bool | None = None
+
+    def __post_init__(self) -> None:
+        if self.n_jobs is not None and not isinstance(self.n_jobs, Integral):
+            raise TypeError(f"n_jobs must be an integer or None, but it is {self.n_jobs!r}.")
+        if self.n_jobs == 0:
+            raise ReductionError("n_jobs is 0. Give a positive number, or -1 for all cores.")
+
+    @property
+    def count(self) -> int:
+        if self.n_jobs is not None and self.n_jobs > 0:
+            return int(self.n_jobs)
+        affinity = getattr(os, "sched_getaffinity", None)
+        cores = len(affinity(0)) if affinity else os.cpu_count() or 1
+        return max(1, cores + 1 + (self.n_jobs or -1))
+
+    def track(self, items: Iterable[Item], label: str, total: int | None) -> Iterator[Item]:
+        """Yield `items`, advancing a progress bar."""
+        watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+        if not (watched if self.progress is None else self.progress):
+            return iter(items)
+        from tqdm import tqdm
+
+        delay = 0 if self.progress else _BAR_DELAY
+        return iter(tqdm(items, desc=label, total=total, delay=delay, leave=False))
+
+    def map(
+        self, function: Callable[[Item], Result], items: Iterable[Item], label: str = ""
+    ) -> list[Result]:
+        """Apply `function` to each item, in order. Only work with a `label` gets a bar."""
+        work = list(items)
+
+        def collect(results: Iterable[Result]) -> list[Result]:
+            return list(self.track(results, label, len(work)) if label else results)
+
+        with single_threaded_blas():
+            if min(self.count, len(work)) <= 1:
+                return collect(map(function, work))
+            pool = ThreadPoolExecutor(self.count)
+            try:
+                return collect(pool.map(function, work))
+            finally:
+                pool.shutdown(cancel_futures=True)

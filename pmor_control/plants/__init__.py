@@ -1,0 +1,1 @@
+"""Turn what the user brings into one checked affine form."""

@@ -1,0 +1,1 @@
+"""Storage functions X(p), gains G(p) and certificates."""

@@ -1,0 +1,1 @@
+"""The public reducers, which join the other layers."""
