@@ -1,0 +1,155 @@
+"""One recording of a plant's inputs and outputs."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..arrays import Array, real_array, real_number
+from ..errors import ReductionError
+from ..parameters import ParameterBox
+
+
+class Experiment:
+    """One recording, made at one value of the parameters.
+
+    Parameters
+    ----------
+    t : array_like, shape (samples,)
+        Increasing time stamps in seconds. They may be uneven and start anywhere.
+    u, y : array_like, shape (channels, samples) or (samples,)
+        The inputs and the outputs.
+    p : float or dict
+        The parameter's value, or the value of each parameter by name.
+    name : str, optional
+        What warnings and errors call the recording.
+
+    Attributes
+    ----------
+    t, u, y : ndarray
+        Read-only float copies. `u` and `y` always have shape (channels, samples).
+
+    Examples
+    --------
+    >>> t = np.linspace(0, 10, 101)
+    >>> Experiment(t, np.cos(t), 0.5 * np.sin(t), p=0.3).y.shape
+    (1, 101)
+    """
+
+    def __init__(
+        self,
+        t: ArrayLike,
+        u: ArrayLike,
+        y: ArrayLike,
+        p: float | Mapping[str, float],
+        *,
+        name: str | None = None,
+    ) -> None:
+        if name is not None and not isinstance(name, str):
+            raise TypeError(f"name must be a string, but it is {name!r:.60}.")
+        self.t = _time_stamps(t)
+        self.u = _channels(u, "u", len(self.t))
+        self.y = _channels(y, "y", len(self.t))
+        self.p = _parameter_value(p)
+        self.name = name
+        for array in (self.t, self.u, self.y):
+            array.flags.writeable = False
+
+    def __repr__(self) -> str:
+        name = "" if self.name is None else f" {self.name!r}"
+        return (
+            f"<Experiment{name} at p = {self.p}: {len(self.u)} input(s), {len(self.y)} output(s), "
+            f"{len(self.t)} samples from {self.t[0]:g} to {self.t[-1]:g} s>"
+        )
+
+
+def describe(experiment: Experiment, index: int) -> str:
+    """A recording as it reads in a message. `index` is its place in the user's list."""
+    values = experiment.p if isinstance(experiment.p, dict) else {"p": experiment.p}
+    where = ", ".join(f"{name} = {value:.6g}" for name, value in values.items())
+    label = index if experiment.name is None else repr(experiment.name)
+    return f"recording {label} ({where})"
+
+
+def locate(experiments: Sequence[Experiment]) -> tuple[ParameterBox, Array]:
+    """Check that recordings belong together. Return the box they span and their points.
+
+    The points have shape (len(experiments), box.dim).
+    """
+    if not experiments:
+        raise ReductionError("The list of experiments is empty. Give at least two recordings.")
+    for index, experiment in enumerate(experiments):
+        if not isinstance(experiment, Experiment):
+            raise TypeError(
+                f"Item {index} of the experiments is a {type(experiment).__name__}. "
+                "Give each recording as pmor.Experiment(t, u, y, p)."
+            )
+        if _layout(experiment) != _layout(experiments[0]):
+            raise ReductionError(
+                f"The recordings differ: {describe(experiment, index)} has {_layout(experiment)}, "
+                f"but {describe(experiments[0], 0)} has {_layout(experiments[0])}. "
+                "Give recordings of the same channels and parameters."
+            )
+    names = tuple(experiments[0].p) if isinstance(experiments[0].p, dict) else ()
+    points = np.array(
+        [[e.p[name] for name in names] if isinstance(e.p, dict) else [e.p] for e in experiments]
+    )
+    box = ParameterBox(points.min(axis=0), points.max(axis=0), names)
+    for label, low, high in zip(box.labels, box.low, box.high, strict=True):
+        if low == high:
+            raise ReductionError(
+                f"Every recording has {label} = {low:g}, so the data span no range. "
+                f"Record at two or more values of {label}."
+            )
+    return box, points
+
+
+def _layout(experiment: Experiment) -> str:
+    p = experiment.p
+    parameters = f"the parameters {sorted(p)}" if isinstance(p, dict) else "one unnamed parameter"
+    return f"{len(experiment.u)} input(s), {len(experiment.y)} output(s) and {parameters}"
+
+
+def _time_stamps(t: ArrayLike) -> Array:
+    times = np.squeeze(real_array(t, "t"))
+    if times.ndim != 1 or times.size < 2:
+        raise ReductionError(
+            f"t has shape {np.shape(t)}. Give one row of at least two time stamps."
+        )
+    stalled = np.flatnonzero(times[1:] <= times[:-1])
+    if stalled.size:
+        k = stalled[0]
+        raise ReductionError(
+            f"t must increase, but t[{k + 1}] = {times[k + 1]:.12g} follows t[{k}] = "
+            f"{times[k]:.12g}. Sort the samples, drop repeats, and give separate runs as "
+            "separate experiments."
+        )
+    return times
+
+
+def _channels(values: ArrayLike, name: str, samples: int) -> Array:
+    array = real_array(values, name)
+    rows = array[None] if array.ndim == 1 else array
+    if rows.ndim != 2 or rows.shape[1] != samples or not len(rows):
+        transposed = array.ndim == 2 and len(array) == samples
+        raise ReductionError(
+            f"{name} has shape {array.shape}, but t has {samples} samples. Give shape "
+            f"(channels, {samples}) or ({samples},){f', here {name}.T' if transposed else ''}."
+        )
+    return rows
+
+
+def _parameter_value(p: object) -> float | dict[str, float]:
+    if isinstance(p, Mapping):
+        if not p or not all(isinstance(name, str) for name in p):
+            raise ReductionError("p must map at least one name to a number.")
+        return {name: real_number(value, f"p[{name!r}]") for name, value in p.items()}
+    value = real_array(p, "p")
+    if value.size != 1:
+        raise ReductionError(
+            f"p has {value.size} values. Give one number, or for several parameters a dict "
+            "such as {'load': 2.0, 'speed': 10.0}."
+        )
+    return float(value.item())
