@@ -1,0 +1,129 @@
+"""Families of linear models."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..arrays import Array, real_array
+from ..errors import ReductionError, warn
+from ..generator import SignalGenerator
+from ..linalg.response import Response
+from ..linalg.system import System
+from ..parallel import Workers
+from ..preservation.checks import stability
+from ..records import record
+from .family import Family
+from .member import ReducedStateSpace
+
+
+class Realization(Protocol):
+    """A record that gives the matrices of a member."""
+
+    @property
+    def order(self) -> int: ...
+
+    def __call__(self, point: Array) -> System:
+        """The explicit, dense system at `point`."""
+
+
+@record("linear family")
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class LinearFamily(Family[ReducedStateSpace]):
+    """A `Family` whose members are `ReducedStateSpace` models.
+
+    Attributes
+    ----------
+    generator : SignalGenerator
+        Where the moments are taken.
+    """
+
+    generator: SignalGenerator
+    _realization: Realization
+    _moment: Callable[[Array], Array]
+    _keeps_unstable: bool = False
+    """Whether unstable members are intended, and announced by the certificate."""
+
+    @property
+    def order(self) -> int:
+        return self._realization.order
+
+    def moment(self, p: Any = None, *more: float, **named: float) -> Array:
+        """The approximate parametric moment ``C Pi + D L``, shape (outputs, inputs * nu).
+
+        Takes the parameter value (`p`, `more`, `named`) as `at` does. With `frequencies`, each
+        row reads ``[Re W(i w1), Im W(i w1), ...]`` for the first input, then for the next.
+        """
+        return self._moment(self._point(p, more, named))
+
+    def frequency_response(self, ps: Any, omega: ArrayLike) -> Array:
+        """The response of many members at once.
+
+        Parameters
+        ----------
+        ps : sequence
+            Parameter values, each as `at` takes one, or a dict with one array for each name.
+        omega : array_like
+            Frequencies in rad/s.
+
+        Returns
+        -------
+        complex ndarray, shape (len(ps), outputs, inputs, len(omega))
+        """
+        w = np.atleast_1d(real_array(omega, "omega"))
+        if w.ndim != 1:
+            raise ReductionError(f"omega has shape {w.shape}. Give a 1-D array in rad/s.")
+
+        def respond(point: Array) -> Array:
+            system = self._system(point)
+            return Response(system)(system.points(w)).transpose(1, 2, 0)
+
+        return np.array(Workers().map(respond, self._box.points(ps, "ps")))
+
+    def _system(self, point: Array) -> System:
+        """The matrices at `point`, checked for stability unless that is proven."""
+        box, claim = self._box, self.certificate.property
+        inside = box.contains(point)
+        if inside:
+            system = self._realization(point)
+        else:
+            system = self._extrapolated(point)
+        if self._keeps_unstable or (inside and self.certificate.proven):
+            return system
+        failure = stability(system, strict=claim in (None, "stability")).failure
+        if failure and inside and claim is not None:
+            raise ReductionError(
+                f"The member at {box.describe(point)} {failure}, although the points that were "
+                "checked were stable. Reduce again on a narrower range or with more samples."
+            )
+        if failure:
+            warn(f"The member at {box.describe(point)} {failure}.")
+        return system
+
+    def _extrapolated(self, point: Array) -> System:
+        try:
+            with np.errstate(invalid="raise", divide="raise", over="raise"):
+                return self._realization(point)
+        except (FloatingPointError, np.linalg.LinAlgError) as error:
+            raise ReductionError(
+                f"The family does not extend as far as {self._box.describe(point)}. Reduce again "
+                "on a range that includes it."
+            ) from error
+
+    def _member(self, point: Array) -> ReducedStateSpace:
+        system, signals = self._system(point), self._signals
+        member = ReducedStateSpace(
+            system.A,
+            system.B,
+            system.C,
+            system.D,
+            signals.dt,
+            inputs=list(signals.inputs),
+            outputs=list(signals.outputs),
+        )
+        member.p, member.family = self._box.value(point), self
+        return member

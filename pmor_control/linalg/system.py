@@ -1,0 +1,124 @@
+"""One linear system at one parameter value."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse
+
+from ..arrays import Array, Matrix
+
+
+def dense(matrix: Matrix) -> Array:
+    return np.asarray(matrix.toarray() if scipy.sparse.issparse(matrix) else matrix)
+
+
+def identity_like(matrix: Matrix) -> Matrix:
+    if scipy.sparse.issparse(matrix):
+        return scipy.sparse.eye_array(matrix.shape[0], format="csr")
+    return np.eye(matrix.shape[0])
+
+
+def rescale(matrix: Matrix, rows: Array, columns: Array) -> Matrix:
+    """Return diag(rows) @ matrix @ diag(columns), sparse if `matrix` is."""
+    if not scipy.sparse.issparse(matrix):
+        return rows[:, None] * matrix * columns
+    scaled = scipy.sparse.csr_array(matrix, copy=True)
+    scaled.data *= np.repeat(rows, np.diff(scaled.indptr)) * columns[scaled.indices]
+    return scaled
+
+
+@dataclass(frozen=True, eq=False)
+class System:
+    """``E x' = A x + B u, y = C x + D u``, with x' the next state where `dt` is not 0.
+
+    A and E are both sparse or both dense, and E is None for the identity. B, C and D are dense.
+    """
+
+    A: Matrix
+    B: Array
+    C: Array
+    D: Array
+    E: Matrix | None = None
+    dt: float = 0.0
+
+    @property
+    def order(self) -> int:
+        return int(self.A.shape[0])
+
+    @property
+    def mass(self) -> Matrix:
+        return identity_like(self.A) if self.E is None else self.E
+
+    def points(self, omega: Array) -> Array:
+        """Where the transfer function is evaluated for frequencies `omega` in rad/s."""
+        return np.exp(1j * omega * self.dt) if self.dt else np.asarray(1j * omega)
+
+    def explicit(self) -> System:
+        """The same system, dense and with E solved for."""
+        A = dense(self.A)
+        if self.E is None:
+            return System(A, self.B, self.C, self.D, None, self.dt)
+        solved = np.linalg.solve(dense(self.E), np.hstack([A, self.B]))
+        return System(solved[:, : len(A)], solved[:, len(A) :], self.C, self.D, None, self.dt)
+
+    def project(self, left: Array, right: Array) -> System:
+        """The explicit system (W'AV, W'B, CV) for W = `left` and V = `right` with W'EV = I."""
+        return System(
+            left.T @ (self.A @ right), left.T @ self.B, self.C @ right, self.D, None, self.dt
+        )
+
+    def continuous(self) -> System:
+        """The explicit system in continuous time, by z = (1 + s) / (1 - s) where it is discrete.
+
+        The map keeps the Gramians, the storage functions and the values of the response.
+        """
+        return _bilinear(self.explicit(), 1.0, 0.0) if self.dt else self.explicit()
+
+    def discrete(self, dt: float) -> System:
+        """Undo `continuous` for the sampling time `dt`."""
+        return _bilinear(self, -1.0, dt) if dt else self
+
+
+def _bilinear(system: System, sign: float, dt: float) -> System:
+    A, B, C, identity = system.A, system.B, system.C, np.eye(system.order)
+    inverse = np.linalg.inv(identity + sign * A)
+    return System(
+        inverse @ (A - sign * identity),
+        np.sqrt(2) * inverse @ B,
+        np.sqrt(2) * C @ inverse,
+        system.D - sign * C @ inverse @ B,
+        None,
+        dt,
+    )
+
+
+def true_frequency(omega: Array | float, dt: float) -> Array:
+    """The frequency in rad/s that `System.continuous` maps to `omega`."""
+    return np.asarray(2 * np.arctan(omega) / dt if dt else omega)
+
+
+def warped_frequency(omega: Array | float, dt: float) -> Array:
+    """The inverse of `true_frequency`, up to the Nyquist frequency."""
+    return np.asarray(np.tan(np.minimum(omega * dt, np.pi) / 2) if dt else omega)
+
+
+def growth_rates(poles: Array, dt: float) -> Array:
+    """A measure that is negative for the stable poles alone."""
+    return np.asarray(np.abs(poles) - 1 if dt else poles.real)
+
+
+def balancing_scales(system: System) -> Array:
+    """Powers of two d that make the explicit system well scaled in the states x / d."""
+    A, n = np.abs(system.A), system.order
+    B, C = np.linalg.norm(system.B, axis=1), np.linalg.norm(system.C, axis=0)
+    # The ports tie together the parts of A that are not coupled to each other.
+    rate = np.sqrt(np.median((A * A.T).sum(axis=1))) or 1.0
+    gain = B @ C or np.linalg.norm(B) * np.linalg.norm(C) or 1.0
+    bordered = np.zeros((n + 1, n + 1))
+    bordered[:n, :n] = A - np.diag(np.diag(A))
+    bordered[:n, n], bordered[n, :n] = np.sqrt(rate / gain) * np.array([B, C])
+    scales = scipy.linalg.lapack.dgebal(bordered, scale=1, permute=0)[3]
+    return np.asarray(scales[:n] / scales[n])

@@ -1,0 +1,113 @@
+"""A plant whose affine form the user states."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from ..arrays import Array, Matrix, real_number
+from ..errors import ReductionError
+from ..functions.affine import AffineForm, AffineMatrix
+from ..functions.discovery import tabulate
+from ..functions.features import Polynomials, UserFunctions
+from ..linalg.system import dense
+from ..parameters import ParameterBox
+from .matrices import feedthrough_matrix, port_matrix, square_matrix
+
+Term = tuple[Callable[..., Any] | None, Matrix]
+
+
+class AffinePlant:
+    """A plant factory ``A(p) = A0 + f1(p) A1 + ...``, and likewise for B, C, D and E.
+
+    Stating the form saves the library from sampling large matrices.
+
+    Parameters
+    ----------
+    A, B, C : matrix or list
+        One dense or sparse matrix, or a list of terms. A term is a matrix, or a pair
+        ``(f, matrix)`` with f a smooth scalar function of the parameters.
+    D, E : matrix or list, optional
+        The feedthrough (zero by default) and the mass matrix (the identity by default).
+
+    Examples
+    --------
+    >>> plant = AffinePlant(A=[-np.eye(2), (lambda p: p, -np.eye(2))], B=[1, 0], C=[1, 1])
+    >>> float(plant(2.0)[0][0, 0])
+    -3.0
+    """
+
+    def __init__(self, A: Any, B: Any, C: Any, D: Any = None, E: Any = None) -> None:
+        state = _terms(A, "A", square_matrix)
+        order = state[0][1].shape[0]
+        inputs = _terms(B, "B", lambda value, name: port_matrix(value, name, order, 0))
+        outputs = _terms(C, "C", lambda value, name: port_matrix(value, name, order, 1))
+        shape = (len(outputs[0][1]), inputs[0][1].shape[1])
+        self._terms = {"A": state, "B": inputs, "C": outputs}
+        self._terms["D"] = _terms(D, "D", lambda value, name: feedthrough_matrix(value, shape))
+        if E is not None:
+            self._terms["E"] = _terms(E, "E", lambda value, name: square_matrix(value, name, order))
+        self._sparse = any(scipy.sparse.issparse(matrix) for _, matrix in state)
+        convert = scipy.sparse.csr_array if self._sparse else dense
+        for name in self._terms.keys() & {"A", "E"}:
+            self._terms[name] = [(f, convert(matrix)) for f, matrix in self._terms[name]]
+
+    def __call__(self, /, *values: float, **named: float) -> tuple[Matrix, ...]:
+        """The tuple (A, B, C, D), with E last if there is one, at one parameter value."""
+
+        def total(name: str, terms: list[Term]) -> Matrix:
+            return sum(
+                (1.0 if f is None else real_number(f(*values, **named), f"A factor of {name}")) * M
+                for f, M in terms
+            )
+
+        return tuple(total(name, terms) for name, terms in self._terms.items())
+
+    def _form(self, box: ParameterBox) -> AffineForm:
+        """The affine form on `box`, with the user's functions as data."""
+        groups = [
+            UserFunctions(box, tuple(f or _one for f, _ in terms), f"the factor of {name}")
+            for name, terms in self._terms.items()
+        ]
+
+        def factors(point: Array) -> Array:
+            return np.concatenate([group.values(point[None])[0] for group in groups])
+
+        table = tabulate(factors, box, "plant")
+        assert isinstance(table.features, Polynomials)
+        ends = np.cumsum([len(terms) for terms in self._terms.values()])
+        blocks = np.split(table.coefficients, ends[:-1], axis=1)
+        matrices = {
+            name: AffineMatrix.of(weights, [matrix for _, matrix in terms])
+            for (name, terms), weights in zip(self._terms.items(), blocks, strict=True)
+        }
+        return AffineForm(table.features, matrices)
+
+
+def _one(*values: float, **named: float) -> float:
+    return 1.0
+
+
+def _is_pair(value: object) -> bool:
+    return isinstance(value, tuple | list) and len(value) == 2 and callable(value[0])
+
+
+def _terms(value: Any, name: str, read: Callable[[Any, str], Matrix]) -> list[Term]:
+    listed = isinstance(value, tuple | list) and not _is_pair(value)
+    if not (listed and any(_is_pair(v) or getattr(v, "ndim", 0) == 2 for v in value)):
+        value = [value]
+    terms: list[Term] = []
+    for k, item in enumerate(value):
+        function, matrix = item if _is_pair(item) else (None, item)
+        if callable(matrix) or (isinstance(matrix, tuple | list) and any(map(callable, matrix))):
+            raise TypeError(f"Each term of {name} must be a matrix or a pair (function, matrix).")
+        terms.append((function, read(matrix, f"{name}[{k}]" if len(value) > 1 else name)))
+        if terms[-1][1].shape != terms[0][1].shape:
+            raise ReductionError(
+                f"{name}[{k}] has shape {terms[-1][1].shape}, but {name}[0] has shape "
+                f"{terms[0][1].shape}. All terms must have one shape."
+            )
+    return terms

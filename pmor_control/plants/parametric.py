@@ -1,0 +1,116 @@
+"""A linear system in affine form: the one shape that every plant is brought into."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+import scipy.sparse
+
+from ..arrays import Array, Matrix
+from ..functions.affine import AffineForm, AffineMatrix
+from ..functions.features import Polynomials
+from ..linalg.system import System, dense, identity_like, rescale
+from ..parameters import ParameterBox
+from ..records import record
+
+
+@record("parametric system")
+@dataclass(frozen=True, eq=False)
+class ParametricSystem:
+    """A `System` whose matrices are affine in polynomial `features`, of full or reduced size."""
+
+    features: Polynomials
+    A: AffineMatrix
+    B: AffineMatrix
+    C: AffineMatrix
+    D: AffineMatrix
+    E: AffineMatrix | None
+    dt: float
+
+    @classmethod
+    def from_form(cls, form: AffineForm, dt: float) -> ParametricSystem:
+        A, B, C, D = (form.matrices[name] for name in "ABCD")
+        E = form.matrices.get("E")
+        if E is not None:
+            E = E.map(scipy.sparse.csr_array if isinstance(A.terms, tuple) else dense)
+            mass = E.combine(np.eye(len(E.weights))[0])
+            if E.constant and not abs(mass - identity_like(mass)).max():
+                E = None
+        return cls(form.features, A, B, C, D, E, dt)
+
+    @property
+    def box(self) -> ParameterBox:
+        return self.features.axes.box
+
+    @property
+    def order(self) -> int:
+        return int(self.A.terms[0].shape[0])
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """(outputs, inputs)."""
+        outputs, inputs = self.D.terms[0].shape
+        return outputs, inputs
+
+    @property
+    def sparse(self) -> bool:
+        return isinstance(self.A.terms, tuple)
+
+    @property
+    def mass(self) -> AffineMatrix:
+        """E, also where it is the identity."""
+        constant = np.eye(len(self.A.weights), 1)
+        return self.E or AffineMatrix.of(constant, [identity_like(self.A.terms[0])])
+
+    def at(self, point: Array) -> System:
+        return self.combine(self.features.values(point[None])[0])
+
+    def combine(self, features: Array) -> System:
+        """The system for one vector of values of the features."""
+        A, B, C, D = (matrix.combine(features) for matrix in (self.A, self.B, self.C, self.D))
+        return System(A, B, C, D, None if self.E is None else self.E.combine(features), self.dt)
+
+    def project(self, left: Array, right: Array, unit_mass: bool = False) -> ParametricSystem:
+        """(W'AV, W'B, CV, W'EV) for W = `left` and V = `right`.
+
+        With `unit_mass` the caller vouches that W'EV = I at every point.
+        """
+
+        def sandwich(matrix: Matrix) -> Array:
+            return np.asarray(left.T @ (matrix @ right))
+
+        return replace(
+            self,
+            A=self.A.map(sandwich),
+            B=self.B.map(lambda B: left.T @ B),
+            C=self.C.map(lambda C: C @ right),
+            E=None if unit_mass else self.mass.map(sandwich),
+        )
+
+    def rescaled(self, rows: Array, columns: Array) -> ParametricSystem:
+        """The same system with its equations times `rows`, in the states x / `columns`."""
+
+        def scale(matrix: Matrix) -> Matrix:
+            return rescale(matrix, rows, columns)
+
+        keeps_identity = self.E is None and np.all(rows * columns == 1)
+        return replace(
+            self,
+            A=self.A.map(scale),
+            B=self.B.map(lambda B: rows[:, None] * B),
+            C=self.C.map(lambda C: C * columns),
+            E=None if keeps_identity else self.mass.map(scale),
+        )
+
+
+def named_matrices(function: Callable[[Array], System]) -> Callable[[Array], dict[str, Matrix]]:
+    """Present a function that returns systems to `discover`."""
+
+    def matrices(point: Array) -> dict[str, Matrix]:
+        system = function(point)
+        named = {"A": system.A, "B": system.B, "C": system.C, "D": system.D}
+        return named | {"E": scipy.sparse.eye_array(system.order) if system.E is None else system.E}
+
+    return matrices
