@@ -1,0 +1,1 @@
+"""Read recordings from the files that instruments and spreadsheets save."""
