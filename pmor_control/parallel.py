@@ -64,7 +64,8 @@ class Workers:
         from tqdm import tqdm
 
         delay = 0 if self.progress else _BAR_DELAY
-        return iter(tqdm(items, desc=label, total=total, delay=delay, leave=False))
+        bar: Iterable[Item] = tqdm(items, desc=label, total=total, delay=delay, leave=False)
+        return iter(bar)
 
     def map(
         self, function: Callable[[Item], Result], items: Iterable[Item], label: str = ""

@@ -88,10 +88,7 @@ class LinearFamily(Family[ReducedStateSpace]):
         """The matrices at `point`, checked for stability unless that is proven."""
         box, claim = self._box, self.certificate.property
         inside = box.contains(point)
-        if inside:
-            system = self._realization(point)
-        else:
-            system = self._extrapolated(point)
+        system = self._realization(point) if inside else self._extrapolated(point)
         if self._keeps_unstable or (inside and self.certificate.proven):
             return system
         failure = stability(system, strict=claim in (None, "stability")).failure

@@ -18,6 +18,7 @@ from .features import Expansion, Polynomials
 from .interpolation import CHECK_SLACK, FIRST_NODE, Interpolator
 
 _MOST_SAMPLES = 3000
+_MOST_ELIMINATION = 3e8
 _MOST_NOISE = 1e-4
 _SCAN_SECONDS = 2.0
 
@@ -175,6 +176,8 @@ def _affine_matrix(entries: Entries, name: str, coefficients: Array) -> AffineMa
     span = entries.span(name)
     terms, unit = entries.terms[:, span], entries.unit[span]
     weights, values = [np.eye(len(coefficients))[0]], [coefficients[0] @ terms]
+    if len(coefficients) * terms.size > _MOST_ELIMINATION:
+        return AffineMatrix.of(coefficients, [entries.matrix(name, term) for term in terms])
     rest = coefficients[1:] @ terms
     while rest.size:
         sizes = np.abs(rest) / unit

@@ -108,7 +108,7 @@ def fit_samples(
     if features is not None:
         return _fit(features, check_design(features, points, ridge), points, values)[0]
     # Errors depend on the samples only through their inner products.
-    compact = np.linalg.qr(values.reshape(len(values), -1).T, mode="r").T
+    compact = np.asarray(np.linalg.qr(values.reshape(len(values), -1).T, mode="r")).T
     scored = []
     for candidate in _candidates(box, len(np.unique(points, axis=0))):
         problem = LeastSquares.factor(candidate.values(points), ridge)

@@ -102,7 +102,7 @@ class Interpolator:
     def _add(self, index: Index) -> None:
         if index in self._rows:
             return
-        for axis in np.flatnonzero(index):
+        for axis in np.flatnonzero(index).tolist():
             self._add(_step(index, axis, -1))
         value = self._function(self._axes.from_unit(self._nodes[list(index)]))
         count = len(self._rows)
@@ -121,7 +121,7 @@ class Interpolator:
     def _keep(self, index: Index) -> None:
         if index not in self._kept:
             self._kept.add(index)
-            for axis in np.flatnonzero(index):
+            for axis in np.flatnonzero(index).tolist():
                 self._keep(_step(index, axis, -1))
 
 

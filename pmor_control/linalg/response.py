@@ -60,7 +60,7 @@ class Response:
 
 def gains(values: Array) -> Array:
     """The largest singular value of each matrix in a stack; infinite where one is not finite."""
-    finite = np.isfinite(values).all(axis=(-2, -1))
+    finite = np.asarray(np.isfinite(values).all(axis=(-2, -1)))
     values = np.where(finite[..., None, None], values, 0)
     if min(values.shape[-2:]) == 1:
         largest = np.linalg.norm(values, axis=(-2, -1))

@@ -31,7 +31,7 @@ class Block:
 
 
 def split_generator(S: Array, L: Array) -> list[Block]:
-    """The independent blocks of (S, L). Equal blocks, as for several inputs, are solved together."""
+    """The independent blocks of (S, L), with equal ones (as for several inputs) joined."""
     count, labels = connected_components(S != 0, directed=False)
     groups: dict[bytes, list[Array]] = {}
     for label in range(count):

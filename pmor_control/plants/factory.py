@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any, TypeAlias
 
 import control as ct
+import numpy as np
 import scipy.sparse
 
 from ..arrays import Array
@@ -35,13 +36,15 @@ class Factory:
         """Whether the user's own A is a sparse matrix."""
 
     def __call__(self, point: Array) -> System:
+        if self._first is not None and np.array_equal(point, self._first[0]):
+            return self._first[1]
         result = self.box.call(self.plant, point, "plant")
         try:
             system, signals = as_system(result)
         except (ReductionError, TypeError) as error:
             raise type(error)(f"plant at {self.box.describe(point)}: {error}") from None
         if self._first is None:
-            self._first = point, system, signals
+            self._first = point.copy(), system, signals
             self.given_sparse = isinstance(result, tuple | list) and scipy.sparse.issparse(
                 result[0]
             )

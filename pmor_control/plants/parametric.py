@@ -10,6 +10,7 @@ import scipy.sparse
 
 from ..arrays import Array, Matrix
 from ..functions.affine import AffineForm, AffineMatrix
+from ..functions.axes import Axes
 from ..functions.features import Polynomials
 from ..linalg.system import System, dense, identity_like, rescale
 from ..parameters import ParameterBox
@@ -39,6 +40,15 @@ class ParametricSystem:
             if E.constant and not abs(mass - identity_like(mass)).max():
                 E = None
         return cls(form.features, A, B, C, D, E, dt)
+
+    @classmethod
+    def constant(cls, system: System) -> ParametricSystem:
+        """One system, over a nominal range."""
+        box = ParameterBox.from_range((0, 1))
+        features = Polynomials(Axes.linear(box), np.zeros((1, 1), dtype=int))
+        matrices = named_matrices(lambda point: system)(box.center)
+        terms = {name: AffineMatrix.of(np.ones((1, 1)), [M]) for name, M in matrices.items()}
+        return cls.from_form(AffineForm(features, terms), system.dt)
 
     @property
     def box(self) -> ParameterBox:
