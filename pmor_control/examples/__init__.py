@@ -1,5 +1,7 @@
 """Ready plants."""
 
+from .ladder import diode_ladder
 from .linear import heated_plate, rlc_ladder, spring_chain, synthetic
+from .wind import wind_farm
 
-__all__ = ["heated_plate", "rlc_ladder", "spring_chain", "synthetic"]
+__all__ = ["diode_ladder", "heated_plate", "rlc_ladder", "spring_chain", "synthetic", "wind_farm"]
