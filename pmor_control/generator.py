@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import scipy.linalg
@@ -37,9 +38,9 @@ class SignalGenerator:
     3
     """
 
-    S: Array
-    L: Array
+    _given: tuple[Array, Array] | None
     frequencies: Array | None
+    _dt: float
 
     def __init__(self, S: ArrayLike, L: ArrayLike) -> None:
         S, L = np.atleast_2d(real_array(S, "S")), np.atleast_2d(real_array(L, "L"))
@@ -50,19 +51,20 @@ class SignalGenerator:
                 f"L has shape {L.shape}, but S has order {len(S)}. Give L {len(S)} columns."
             )
         _check_observable(S, L)
-        self.__dict__.update(S=S, L=L, frequencies=None)
+        self.__dict__.update(_given=(S, L), frequencies=None, _dt=0.0)
 
     @classmethod
-    def _trusted(cls, S: Array, L: Array, frequencies: Array | None) -> SignalGenerator:
+    def _trusted(
+        cls, given: tuple[Array, Array] | None, frequencies: Array | None, dt: float = 0.0
+    ) -> SignalGenerator:
         generator = cls.__new__(cls)
-        generator.__dict__.update(S=S, L=L, frequencies=frequencies)
+        generator.__dict__.update(_given=given, frequencies=frequencies, _dt=dt)
         return generator
 
     @classmethod
     def from_frequencies(cls, frequencies: ArrayLike) -> SignalGenerator:
         """One block ``[[0, w], [-w, 0]]`` for each of `frequencies` in rad/s; 0 gives ``[[0]]``."""
-        w = check_frequencies(frequencies)
-        return cls._trusted(*_jordan_form([(1j * x, 1) for x in w]), w)
+        return cls._trusted(None, check_frequencies(frequencies))
 
     @classmethod
     def from_points(cls, points: ArrayLike) -> SignalGenerator:
@@ -81,12 +83,31 @@ class SignalGenerator:
             upper = complex(value.real, 0 if real else abs(value.imag))
             same = (point for point in counts if abs(point - upper) <= 1e-13 * abs(upper))
             counts.setdefault(next(same, upper), [0, 0])[value.imag < 0 and not real] += 1
-        return cls._trusted(*_jordan_form([(s, max(k)) for s, k in counts.items()]), None)
+        return cls._trusted(_jordan_form([(s, max(k)) for s, k in counts.items()]), None)
+
+    @cached_property
+    def _matrices(self) -> tuple[Array, Array]:
+        # Built on demand: S for a multisine of thousands of lines would take hundreds of MB.
+        if self._given is not None:
+            return self._given
+        w, dt = np.asarray(self.frequencies), self._dt
+        return _jordan_form([(s, 1) for s in (np.exp(1j * w * dt) if dt else 1j * w)])
+
+    @property
+    def S(self) -> Array:
+        """The state matrix, shape (nu, nu)."""
+        return self._matrices[0]
+
+    @property
+    def L(self) -> Array:
+        """The output matrix, shape (1, nu) or (inputs, nu)."""
+        return self._matrices[1]
 
     @property
     def order(self) -> int:
         """nu, the number of states."""
-        return len(self.S)
+        w = self.frequencies
+        return len(self.S) if w is None else len(w) + int(np.count_nonzero(w))
 
     @property
     def points(self) -> Array:
@@ -171,8 +192,7 @@ def in_time_base(generator: SignalGenerator, dt: float) -> SignalGenerator:
             f"frequencies contains {w.max():g}, but the plant's Nyquist frequency is "
             f"{np.pi / dt:g} rad/s. Keep the frequencies below it."
         )
-    points = np.exp(1j * w * dt) if dt else 1j * w
-    return SignalGenerator._trusted(*_jordan_form([(s, 1) for s in points]), w)
+    return SignalGenerator._trusted(None, w, dt)
 
 
 def for_inputs(generator: SignalGenerator, inputs: int) -> tuple[Array, Array]:
