@@ -12,10 +12,12 @@ from .plants.affine import AffinePlant
 from .plants.files import read_matrices
 from .plants.matrices import second_order
 from .preservation.supply import Dissipativity, L2Gain
+from .reducers.data_driven import DataDrivenReducer
 from .storage import load
 
 __all__ = [
     "AffinePlant",
+    "DataDrivenReducer",
     "Dissipativity",
     "Experiment",
     "FourierBasis",

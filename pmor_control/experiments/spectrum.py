@@ -1,0 +1,263 @@
+"""What one recording says at each frequency, and what is wrong with it."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..arrays import Array
+from ..errors import ReductionError
+from .experiment import Experiment
+from .tones import ToneProblem, Tones, TooManyTonesError, fit_tones, strongest
+
+_ROUNDING = 1e-11
+"""No signal counts as cleaner than this, relative to its size."""
+
+HARMFUL_TRANSIENT = 3e-3
+"""A transient above this share of the output gets a warning."""
+
+_ALIKE = 0.9995
+"""The likeness of two tones that drift apart by a tenth of a radian across the window."""
+
+_WELL_CONDITIONED = 10.0
+_MOST_UNCERTAINTY = 0.05
+_MOST_CANDIDATES = 64
+_STARTS = (0, 0.125, 0.25, 0.375, 0.5, 0.625, 0.75)
+_NEGLIGIBLE_TRANSIENT = 1e-7
+_FOREIGN_SHARE = 0.05
+
+
+@dataclass(frozen=True, eq=False)
+class Spectrum:
+    """The phasors of one recording. The last axis of `u`, `y` and `spread` is the frequency."""
+
+    label: str
+    u: Array
+    y: Array
+    spread: Array
+    """The variance that noise of variance 1 gives a phasor; infinite where there is none."""
+    input_noise: Array
+    output_noise: Array
+    """Variances, one for each channel."""
+    unexplained: Array
+    """The mean square of each output's residual."""
+    confused: Array
+    """Which frequencies `findings` has given up on."""
+    findings: tuple[str, ...]
+    """Warnings, each a whole sentence that names the recording."""
+
+
+def analyse(
+    experiment: Experiment,
+    label: str,
+    frequencies: Array,
+    window: tuple[float, float] | None,
+    snapshots: int | None,
+) -> Spectrum:
+    """Fit the tones and an offset. Without a `window`, a transient at the start is left out."""
+    inputs = len(experiment.u)
+    with_offset = frequencies if frequencies.min() == 0 else np.append(frequencies, 0.0)
+    rows = _window_rows(experiment.t, window, snapshots, label)
+    t = experiment.t[rows] - experiment.t[rows][0]
+    signals = np.vstack([experiment.u[:, rows], experiment.y[:, rows]])
+    try:
+        tones = _fit_played(t, signals, inputs, with_offset)
+    except TooManyTonesError as error:
+        raise ReductionError(f"In {label}, {error}") from None
+    transient = _transient(tones, inputs)
+    if window is None and transient > _NEGLIGIBLE_TRANSIENT:
+        tones, transient = _settled(t, signals, inputs, tones, transient)
+    findings = _foreign_input(t[-tones.residual.shape[1] :], tones, inputs, label)
+    if transient > HARMFUL_TRANSIENT:
+        findings.append(
+            f"In {label} the transient has not died, or the output drifts: it is still "
+            f"{transient:.1%} of the output. Record for longer, or start the window later."
+        )
+    return spectrum_of(tones, inputs, frequencies, label, findings)
+
+
+def spectrum_of(
+    tones: Tones, inputs: int, frequencies: Array, label: str, findings: list[str]
+) -> Spectrum:
+    """Lay a fit out along `frequencies`, without the tones that it could not tell apart."""
+    w, sizes = tones.frequencies, np.abs(tones.phasors)
+    noise = tones.noise + (_ROUNDING * sizes.max(axis=1)) ** 2
+    listed = np.isin(w, frequencies)
+    largest = sizes[:, listed].max(axis=1, initial=0) + 1e-150
+    # An idle channel holds only noise, so the cleanest input and output are the ones that count.
+    ratios = np.where(noise > 0, noise / largest**2, np.inf)
+    ratio = max(ratios[:inputs].min(), ratios[inputs:].min())
+    uncertainty = np.sqrt(tones.spread * min(ratio, 1e100))
+    blurred = (tones.amplification > _WELL_CONDITIONED) & (uncertainty > _MOST_UNCERTAINTY)
+    played = (sizes[:inputs] > 1e-3 * largest[:inputs, None]).any(axis=0)
+    # A tone with an exact alias among those left out of the fit could be either of the two.
+    lost = listed & (blurred | (played & (w > 0) & (tones.likeness > 1 - 1e-9)))
+    doubtful = lost | (listed & played & (w > 0) & (tones.likeness > _ALIKE))
+    if doubtful.any():
+        findings = [*findings, _confusion(tones, doubtful, lost, label)]
+    order = np.argsort(frequencies)
+    places = order[np.searchsorted(frequencies, w[listed & ~lost], sorter=order)]
+    phasors = np.zeros((len(sizes), len(frequencies)), dtype=complex)
+    spread = np.full(len(frequencies), np.inf)
+    phasors[:, places], spread[places] = (
+        tones.phasors[:, listed & ~lost],
+        tones.spread[listed & ~lost],
+    )
+    left = tones.residual[inputs:]
+    return Spectrum(
+        label,
+        phasors[:inputs],
+        phasors[inputs:],
+        spread,
+        noise[:inputs],
+        noise[inputs:],
+        np.einsum("ij,ij->i", left, left) / left.shape[1],
+        np.isin(frequencies, np.concatenate([w[lost], tones.twin[lost]])),
+        tuple(findings),
+    )
+
+
+def listing(frequencies: Array) -> str:
+    """Frequencies as they read in a message."""
+    more = f" and {len(frequencies) - 4} more" if len(frequencies) > 4 else ""
+    return ", ".join(f"{w:.6g}" for w in frequencies[:4]) + f" rad/s{more}"
+
+
+def _confusion(tones: Tones, doubtful: Array, lost: Array, label: str) -> str:
+    worst = np.flatnonzero(doubtful)[tones.likeness[doubtful].argmax()]
+    low, high = sorted([tones.frequencies[worst], tones.twin[worst]])
+    pair = f"the frequencies {low:.8g} and {high:.8g} rad/s"
+    samples, unknowns = tones.residual.shape[1], 2 * len(tones.frequencies) - 1
+    if samples < unknowns:
+        cause = f"{samples} samples cannot separate the frequencies; it takes {unknowns} or more."
+    elif tones.likeness[worst] < 0.5:
+        pair = f"{tones.frequencies[worst]:.8g} rad/s"
+        cause = f"the frequency {pair} aliases onto its own mirror image. Sample faster."
+    else:
+        cause = (
+            f"{pair} alias, or the window cannot separate them. Sample faster than twice the "
+            f"highest frequency, and for at least {2 * np.pi / (high - low):.4g} s."
+        )
+    ignored = f" Its data at {listing(tones.frequencies[lost])} are ignored." if lost.any() else ""
+    return f"In {label}, {cause}{ignored}"
+
+
+def _window_rows(
+    t: Array, window: tuple[float, float] | None, snapshots: int | None, label: str
+) -> slice | Array:
+    start, stop = 0, len(t)
+    if window is not None:
+        slack = 1e-12 * max(map(abs, window))
+        start, stop = np.searchsorted(t, [window[0] - slack, window[1] + slack]).tolist()
+        if stop - start < 3:
+            raise ReductionError(
+                f"window is ({window[0]:g}, {window[1]:g}), but {label} runs from {t[0]:g} to "
+                f"{t[-1]:g} s and has {stop - start} sample(s) in it. Move the window."
+            )
+    if snapshots is None:
+        return slice(start, stop)
+    if snapshots > stop - start:
+        raise ReductionError(
+            f"snapshots is {snapshots}, but {label} has {stop - start} samples in the window. "
+            "Ask for fewer, or leave snapshots out to use all."
+        )
+    return np.asarray(np.linspace(start, stop - 1, snapshots).round().astype(int))
+
+
+def _fit_played(t: Array, signals: Array, inputs: int, frequencies: Array) -> Tones:
+    """Fit all tones; or, where the samples cannot separate all, the few that the input holds.
+
+    One step of a stepped sine is often too short for the lower frequencies of the others, and
+    too slowly sampled for the higher ones.
+    """
+    many = len(frequencies) > _MOST_CANDIDATES
+    candidates = frequencies
+    if many:
+        best = strongest(t, signals[:inputs], frequencies, _MOST_CANDIDATES // 2)
+        candidates = np.union1d(frequencies[best], [0.0])
+    problem = ToneProblem(t, signals, candidates)
+    if many or problem.amplification() > _WELL_CONDITIONED:
+        chosen = problem.fewest(inputs, most=max(1, (len(candidates) - 1) // (8 if many else 2)))
+        if chosen is not None and len(chosen) > 1:
+            tones = problem.solve(chosen)
+            if not many or (tones.noise[:inputs] <= 0.01 * signals[:inputs].var(axis=1)).all():
+                return tones
+    return fit_tones(t, signals, frequencies) if many else problem.solve()
+
+
+def _transient(tones: Tones, inputs: int) -> float:
+    """The size, relative to the output, of a residual that fades or drifts; 0 if none stands out.
+
+    Noise, hum and harmonics are as strong at the end as at the start, and do not count.
+    """
+    residual, w = tones.residual[inputs:], tones.frequencies
+    samples = residual.shape[1]
+    freedom = samples - 2 * len(w)
+    if freedom < 12:
+        return 0.0
+    excess = np.zeros(len(residual))
+    for parts in (3, 8, 32):
+        if freedom >= 4 * parts:
+            size = samples // parts
+            early, late = (
+                (part**2).mean(axis=1)
+                for part in (residual[:, :size], residual[:, -samples // 3 :])
+            )
+            stands_out = early > late * (2 + 12 * np.sqrt(parts / freedom))
+            excess = np.maximum(excess, stands_out * (early - late) * 3 / parts)
+    # A slow decay less its mean is a ramp, which is as large at both ends.
+    blocks = min(12, freedom // 2)
+    means = np.array([part.mean(axis=1) for part in np.array_split(residual, blocks, axis=1)])
+    ramp = np.linspace(-1, 1, blocks) / np.linalg.norm(np.linspace(-1, 1, blocks))
+    trend = (ramp @ means) ** 2
+    scatter = ((means**2).sum(axis=0) - trend) / (blocks - 2)
+    excess = np.maximum(excess, (trend > 30 * scatter) * trend / blocks)
+    phasors = tones.phasors[inputs:, w > 0] if w.any() else tones.phasors[inputs:]
+    power = (np.abs(phasors) ** 2).sum(axis=1) / 2 + tones.noise[inputs:]
+    return float(np.sqrt(excess / (power + 1e-300)).max())
+
+
+def _settled(
+    t: Array, signals: Array, inputs: int, tones: Tones, transient: float
+) -> tuple[Tones, float]:
+    """Start ever later, until the transient is gone or the tones start to blur."""
+    limit = max(_WELL_CONDITIONED, 2 * tones.amplification.max())
+    for fraction in _STARTS[1:]:
+        start = int(np.searchsorted(t, fraction * t[-1]))
+        if len(t) - start < 2 * len(tones.frequencies) + 12:
+            break
+        try:
+            later = fit_tones(t[start:], signals[:, start:], tones.frequencies)
+        except TooManyTonesError:
+            break
+        if later.amplification.max() > limit:
+            break
+        # The first fit has also looked for twins among the tones that were not played.
+        later.twin[:], later.likeness[:] = tones.twin, tones.likeness
+        left = _transient(later, inputs)
+        # In a short window a transient can hide, so the residual must have fallen as well.
+        hidden = np.sqrt((later.noise / (tones.noise + 1e-300))[inputs:].min()) > 0.95
+        if not left and hidden:
+            break
+        tones, transient = later, left
+        if transient <= _NEGLIGIBLE_TRANSIENT:
+            break
+    return tones, transient
+
+
+def _foreign_input(t: Array, tones: Tones, inputs: int, label: str) -> list[str]:
+    """Warn of input at frequencies that are not listed, unless it is noise or cannot leak."""
+    w, residual = tones.frequencies, tones.residual[:inputs]
+    periods = w * np.ptp(t) * len(t) / (len(t) - 1) / (2 * np.pi)
+    if np.abs(periods - periods.round()).max() < 1e-3:
+        return []
+    left = np.einsum("ij,ij->i", residual, residual) + 1e-300
+    smooth = np.abs(np.einsum("ij,ij->i", residual[:, 1:], residual[:, :-1])) / left
+    listed = (np.abs(tones.phasors[:inputs]) ** 2 * np.where(w > 0, 0.5, 1e-12)).sum(axis=1)
+    share = (left / (left + len(t) * listed))[(smooth > max(0.5, 5 / len(t) ** 0.5)) & (listed > 0)]
+    if share.max(initial=0) < _FOREIGN_SHARE:
+        return []
+    return [
+        f"In {label}, {share.max():.0%} of the input's power is at other frequencies than those "
+        "listed, and leaks into them. List every frequency that was played, in rad/s (2 pi times "
+        "Hz), and check the unit of t."
+    ]

@@ -1,0 +1,228 @@
+"""Fit stable sections to a frequency response across the parameter range.
+
+Vector fitting at one point gives a start. Levenberg-Marquardt steps then move the settings, with
+the output matrix eliminated at each point (variable projection), while the set of points grows
+outwards so that each pole follows its own resonance.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.linalg
+
+from ..arrays import Array
+from ..functions.axes import Axes
+from ..functions.features import Expansion, Polynomials, graded_count, graded_indices
+from ..linalg.vector_fit import fit_modes
+from ..parameters import ParameterBox
+from .sections import Layout, Sections, output_matrix, real_rows, through
+
+_MOST_TERMS = 7
+_MOST_FUNCTIONS = 20
+_BATCH = 2e6
+_LEAST_RIDGE = 1e-9
+_RIDGE_PER_ERROR = 0.3
+_GROWTH_STEPS = 8
+_FINAL_STEPS = 40
+_LEAST_PROGRESS = 3e-3
+
+
+@dataclass(frozen=True, eq=False)
+class Samples:
+    """A strictly proper response in continuous time, at points that are sorted from the middle."""
+
+    points: Array
+    features: Polynomials
+    omega: Array
+    weights: Array
+    values: Array
+    """Shape (points, frequencies, outputs, inputs)."""
+
+    @classmethod
+    def of(
+        cls, response: Expansion, points: Array, box: ParameterBox, omega: Array, weights: Array
+    ) -> Samples:
+        """Take few enough functions for the poles that `points` pin them down in between."""
+        natural = Axes.natural(box)
+        features = response.features
+        axes = features.axes if isinstance(features, Polynomials) else Axes.linear(box)
+        evenness = [_widest_gap(a.to_unit(points)) for a in (axes, natural)]
+        axes = natural if evenness[1] <= 1.5 * evenness[0] else axes
+        most = min(max(0.7 * len(points), box.dim + 1), _MOST_FUNCTIONS, len(points))
+        most = min(most, 2 * len(response.coefficients) - 1)
+        terms = max(k for k in range(1, _MOST_TERMS + 1) if graded_count(box.dim, k) <= most)
+        features = Polynomials(axes, graded_indices(box.dim, terms))
+        points = points[_spread_out(axes.to_unit(points), 2 * len(features.degrees) + 3)]
+        unit = axes.to_unit(points)
+        middle = unit[np.linalg.norm(unit, axis=1).argmin()]
+        points = points[np.argsort(np.linalg.norm(unit - middle, axis=1), kind="stable")]
+        return cls(points, features, omega, weights, response.values(points))
+
+    @property
+    def targets(self) -> Array:
+        """Real weighted rows, shape (points, outputs, samples)."""
+        return real_rows(np.moveaxis(self.values, 1, -1) * self.weights)
+
+
+def _widest_gap(unit: Array) -> float:
+    return float(np.diff(np.sort(unit, axis=0), axis=0).max(initial=0))
+
+
+def _spread_out(unit: Array, count: int) -> Array:
+    """The indices of up to `count` points, each the farthest from those before it."""
+    chosen, distances = [], np.linalg.norm(unit, axis=1) + 10
+    for _ in range(min(count, len(unit))):
+        chosen.append(int(distances.argmax()))
+        distances = np.minimum(distances, np.linalg.norm(unit - unit[chosen[-1]], axis=1))
+    return np.array(chosen)
+
+
+def fit_sections(samples: Samples, order: int) -> tuple[Sections, float, float]:
+    """The sections, the relative RMS error of their fit, and the ridge for `output_matrix`."""
+    layout, values = Layout.around(order, samples.omega), samples.values
+    problem = _Problem(samples, layout)
+    degrees = samples.features.degrees.sum(axis=1)
+
+    def start(data: Array) -> Array:
+        settings = layout.settings(*fit_modes(samples.omega, data, samples.weights, order))
+        return np.concatenate([settings[None], np.zeros((len(degrees) - 1, *settings.shape))])
+
+    coefficients, count, stage = start(values[0]), 1, 0
+    while count < len(values):
+        if count > 1:
+            free = min(int((degrees <= stage).sum()), count)
+            coefficients = problem.improve(coefficients, count, free, _GROWTH_STEPS)
+        count, stage = min(2 * count + 1, len(values)), stage + 1
+    coefficients = problem.improve(coefficients, count, len(degrees), _GROWTH_STEPS)
+    # Where the poles hardly move, or merely stand in for many, common poles are the better start.
+    common = start(np.concatenate(list(values[[0, *range(max(count - 2, 1), count)]]), axis=1))
+    if problem.error(common, count) < 5 * problem.error(coefficients, count):
+        common = problem.improve(common, count, len(degrees), _GROWTH_STEPS)
+        coefficients = min(coefficients, common, key=lambda c: problem.error(c, count))
+    coefficients = problem.improve(coefficients, count, len(degrees), _FINAL_STEPS)
+    error = problem.error(coefficients, count)
+    return Sections(layout, Expansion(samples.features, coefficients)), error, problem.ridge(error)
+
+
+class _Problem:
+    """The fit at the first `count` points, as a function of the settings' coefficients."""
+
+    def __init__(self, samples: Samples, layout: Layout) -> None:
+        self._layout, self._omega, self._weights = layout, samples.omega, samples.weights
+        self._design = samples.features.values(samples.points)
+        targets = samples.targets
+        self._targets = targets / (np.linalg.norm(targets, axis=(1, 2), keepdims=True) + 1e-300)
+        inputs = samples.values.shape[-1]
+        self._free = 2 + (2 * inputs if inputs > 1 else 0)
+        self._batch = max(1, int(_BATCH / (targets.shape[-1] * layout.order * self._free)))
+
+    def ridge(self, error: float) -> float:
+        """A section's peak is worth its cost only where it explains more than the fit's error.
+
+        This keeps a sharp resonance from growing unseen between two frequencies.
+        """
+        typical = float(np.sqrt(np.mean(self._weights**2)))
+        return typical * max(_RIDGE_PER_ERROR * error, _LEAST_RIDGE)
+
+    def error(self, coefficients: Array, count: int) -> float:
+        return float(np.sqrt(self._cost(coefficients, count, self.ridge(0)) / count))
+
+    def improve(self, coefficients: Array, count: int, functions: int, steps: int) -> Array:
+        """Move the first `functions` rows of `coefficients`."""
+        damping, error = 1e-4, self.error(coefficients, count)
+        for _ in range(steps):
+            ridge = self.ridge(error)
+            cost, gradient, curvature, error = self._linearise(
+                coefficients, count, functions, ridge
+            )
+            if error < 10 * _LEAST_RIDGE:
+                break
+            # Idle sections must not wander, so no direction counts as flatter than the rest by far.
+            scales = np.diag(curvature) + 1e-3 * cost + 1e-14 * np.diag(curvature).max()
+            for _ in range(8):
+                matrix = curvature / np.sqrt(np.outer(scales, scales))
+                matrix[np.diag_indices_from(matrix)] += damping
+                step = scipy.linalg.lu_solve(
+                    scipy.linalg.lu_factor(matrix), gradient / np.sqrt(scales)
+                ) / np.sqrt(scales)
+                trial = coefficients.copy()
+                trial[:functions, :, : self._free] += step.reshape(functions, -1, self._free)
+                reached = self._cost(trial, count, ridge)
+                if reached < cost:
+                    break
+                damping *= 8
+            else:
+                break
+            coefficients, damping = trial, max(damping / 6, 1e-12)
+            if reached > (1 - _LEAST_PROGRESS) * cost:
+                break
+        return coefficients
+
+    def _batches(self, coefficients: Array, count: int) -> list[tuple[slice, Array]]:
+        rows = [slice(k, min(k + self._batch, count)) for k in range(0, count, self._batch)]
+        return [(part, np.tensordot(self._design[part], coefficients, 1)) for part in rows]
+
+    def _rows(self, states: Array) -> Array:
+        rows = real_rows(states * self._weights)
+        return rows.reshape(len(rows), -1, rows.shape[-1])
+
+    def _cost(self, coefficients: Array, count: int, ridge: float) -> float:
+        cost = 0.0
+        for rows, settings in self._batches(coefficients, count):
+            states = self._rows(self._layout.states(settings, self._omega))
+            C, _, residual = output_matrix(states, self._targets[rows], ridge)
+            cost += (residual**2).sum() + ridge**2 * (C**2).sum()
+        return cost
+
+    def _linearise(
+        self, coefficients: Array, count: int, functions: int, ridge: float
+    ) -> tuple[float, Array, Array, float]:
+        """The cost, half its downhill gradient, its Gauss-Newton curvature, and the RMS error."""
+        size = coefficients.shape[1] * self._free
+        gradient, curvature = np.zeros((functions, size)), np.zeros((functions, functions, size**2))
+        misfit = penalty = 0.0
+        for rows, settings in self._batches(coefficients, count):
+            states, slopes = self._slopes(settings)
+            C, basis, residual = output_matrix(self._rows(states), self._targets[rows], ridge)
+            misfit, penalty = misfit + (residual**2).sum(), penalty + ridge**2 * (C**2).sum()
+            # A setting moves only its own section's two states, so it acts through two columns.
+            acting = C.swapaxes(1, 2).reshape(len(C), -1, 1, 2, C.shape[1])
+            acting = np.repeat(acting, self._free, axis=2).reshape(len(C), 2 * size, -1)
+            Z = self._rows(slopes)
+            along = Z @ basis.swapaxes(1, 2)
+            gram = Z @ Z.swapaxes(1, 2) - along @ along.swapaxes(1, 2)
+            gram = (gram * (acting @ acting.swapaxes(1, 2))).reshape(-1, size, 2, size, 2)
+            pull = (Z @ residual.swapaxes(1, 2) * acting).reshape(len(C), size, -1).sum(axis=2)
+            design = self._design[rows, :functions]
+            gradient += design.T @ pull
+            outer = design[:, :, None] * design[:, None, :]
+            curvature += np.tensordot(outer, gram.sum(axis=(2, 4)).reshape(len(C), -1), (0, 0))
+        curvature = curvature.reshape(functions, functions, size, size).transpose(0, 2, 1, 3)
+        error = float(np.sqrt(misfit / count))
+        return misfit + penalty, gradient.ravel(), curvature.reshape(gradient.size, -1), error
+
+    def _slopes(self, settings: Array) -> tuple[Array, Array]:
+        """The states, and their derivatives (points, sections, settings, 2, inputs, frequencies)."""
+        layout, s = self._layout, 1j * self._omega
+        w, zeta, stretch = layout.rates(settings)
+        resolvents, (B, scale) = (
+            layout.resolvents(settings, self._omega),
+            layout.input_rows(settings),
+        )
+        X = through(resolvents, B[..., None])
+        slopes = np.empty((*X.shape[:2], self._free, *X.shape[2:]), dtype=complex)
+        each = (..., None, None, None)
+        # A and B are both proportional to w, so X depends on s / w alone.
+        slopes[:, :, 0] = stretch[..., 0][each] * s * through(resolvents, X)
+        damped = resolvents[:, :, :, 1, None] * X[:, :, None, 1] * (-2 * zeta * w)[each]
+        slopes[:, :, 1] = (stretch[..., 1] * layout.paired)[each] * (
+            damped + X / (1 + 2 * zeta)[each]
+        )
+        squares = (settings[..., 2:] ** 2).sum(axis=-1) + 1e-300
+        for k in range(2, self._free):
+            row, column = divmod(k - 2, X.shape[3])
+            slopes[:, :, k] = (-settings[..., k] / squares)[each] * X
+            slopes[:, :, k, :, column] += scale[..., None, None] * resolvents[:, :, :, row]
+        return X, slopes
