@@ -1,0 +1,1 @@
+"""Steady-state samples of nonlinear plants, simulated or recorded."""

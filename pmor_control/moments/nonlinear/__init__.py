@@ -1,0 +1,1 @@
+"""The nonlinear parametric moment kappa(omega, p), fitted to samples."""
