@@ -4,7 +4,7 @@ import os
 import sys
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from functools import cache
 from numbers import Integral
@@ -55,6 +55,10 @@ class Workers:
         affinity = getattr(os, "sched_getaffinity", None)
         cores = len(affinity(0)) if affinity else os.cpu_count() or 1
         return max(1, cores + 1 + (self.n_jobs or -1))
+
+    def blas(self) -> AbstractContextManager[Any]:
+        """For products of large matrices: BLAS keeps its threads unless one job was asked for."""
+        return single_threaded_blas() if self.count == 1 else nullcontext()
 
     def track(self, items: Iterable[Item], label: str, total: int | None) -> Iterator[Item]:
         """Yield `items`, advancing a progress bar."""

@@ -153,6 +153,12 @@ class ParameterBox:
         ratio = np.divide(self.high, self.low, out=np.ones(self.dim), where=self.wide)
         return self.clip(np.where(self.wide & log, self.low * ratio**fractions, linear))
 
+    def fractions(self, points: Array) -> Array:
+        """The inverse of `spread`."""
+        warped = np.vstack([self.low, self.high, points])
+        warped[:, self.wide] = np.log(np.abs(warped[:, self.wide]))
+        return np.asarray((warped[2:] - warped[0]) / (warped[1] - warped[0]))
+
     def scatter(self, count: int, seed: int = 0) -> Array:
         """Space-filling interior points. On wide axes, four in five are spread geometrically."""
         fractions = qmc.Halton(self.dim, rng=seed).random(count)

@@ -14,6 +14,7 @@ from ..errors import ReductionError, warn
 from ..generator import SignalGenerator
 from ..linalg.response import Response
 from ..linalg.system import System
+from ..moments.sylvester import solve_pi, split_generator
 from ..parallel import Workers
 from ..preservation.checks import stability
 from ..records import record
@@ -29,6 +30,21 @@ class Realization(Protocol):
 
     def __call__(self, point: Array) -> System:
         """The explicit, dense system at `point`."""
+
+
+@record("member moment")
+@dataclass(frozen=True, eq=False)
+class MemberMoment:
+    """The moment of the member itself, at (S, L) with one row of L for each input."""
+
+    realization: Realization
+    S: Array
+    L: Array
+
+    def __call__(self, point: Array) -> Array:
+        system = self.realization(point)
+        Pi = solve_pi(system, split_generator(self.S, self.L), Workers(1))
+        return np.asarray(system.C @ Pi + system.D @ self.L)
 
 
 @record("linear family")

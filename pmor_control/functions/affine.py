@@ -34,7 +34,10 @@ class AffineMatrix:
 
     def combine(self, features: Array) -> Matrix:
         """The matrix for one vector of values of the features."""
-        theta = features @ self.weights
+        return self.total(features @ self.weights)
+
+    def total(self, theta: Array) -> Matrix:
+        """The sum of the terms, each times its entry of `theta`."""
         if isinstance(self.terms, np.ndarray):
             return combine(theta, self.terms)
         total = theta[0] * self.terms[0]

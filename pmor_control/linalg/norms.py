@@ -25,6 +25,8 @@ class Reference:
 
     def __init__(self, system: System, band: Band, rounding: float) -> None:
         self.system, self.response, self.band = system, Response(system), band
+        self._rounding = rounding
+        self._peaks: dict[bytes, float] = {}
         poles = self.response.poles
         marginal = on_axis(poles, rounding)
         self.poles, self.marginal_poles = poles[~marginal], poles[marginal]
@@ -51,7 +53,23 @@ class Reference:
 
     def peak(self, weights: Array | float = 1.0) -> float:
         """The largest gain, with each channel times its entry of `weights`."""
-        return peak(lambda omega: gains(self.bounded(omega) * weights), self._own_grid)[0]
+        key = np.asarray(weights).tobytes()
+        if key not in self._peaks:
+            self._peaks[key] = peak(lambda w: gains(self.bounded(w) * weights), self._own_grid)[0]
+        return self._peaks[key]
+
+    def error(self, other: System, weights: Array) -> float:
+        """The peak of the difference over the peak of this response, with or without `weights`."""
+        response = Response(other)
+        grid = self.grid(response.poles[~on_axis(response.poles, self._rounding)])
+
+        def relative(scales: Array | float) -> float:
+            def miss(omega: Array) -> Array:
+                return gains((self.response(1j * omega) - response(1j * omega)) * scales)
+
+            return peak(miss, grid)[0] / (self.peak(scales) or 1.0)
+
+        return relative(1.0) if np.all(weights == 1) else max(relative(1.0), relative(weights))
 
     @cached_property
     def channel_peaks(self) -> Array:

@@ -32,6 +32,19 @@ def new_directions(basis: Array, vectors: Array, tolerance: float) -> Array:
     return np.asarray(Q)
 
 
+def dominant_span(vectors: Array, tolerance: float, least: int = 1) -> Array:
+    """At least `least` orthonormal columns that hold each of `vectors` to `tolerance`."""
+    # Pivoting is slow on tall matrices, so it is done on the triangle of a plain QR.
+    (factors, reflectors), R = scipy.linalg.qr(vectors, mode="raw", check_finite=False)
+    Q, R, _ = scipy.linalg.qr(R, mode="economic", pivoting=True, check_finite=False)
+    rank = max(int((np.abs(R.diagonal()) > tolerance).sum()), least)
+    basis = np.zeros((len(vectors), rank), order="F")
+    basis[: len(Q)] = Q[:, :rank]
+    return np.asarray(
+        lapack.dormqr("L", "N", factors[:, : len(Q)], reflectors, basis, 64 * rank + 4160)[0]
+    )
+
+
 class Subspace:
     """An orthonormal basis that grows to hold the vectors that it is given."""
 

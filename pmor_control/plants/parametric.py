@@ -99,6 +99,41 @@ class ParametricSystem:
             E=None if unit_mass else self.mass.map(sandwich),
         )
 
+    def bordered(self, known: ParametricSystem, basis: Array) -> ParametricSystem:
+        """``project(basis, basis)``, where `known` is that for the leading columns."""
+        old, new = basis[:, : known.order], basis[:, known.order :]
+
+        def grow(full: AffineMatrix, small: AffineMatrix) -> AffineMatrix:
+            terms = [
+                np.hstack([np.vstack([corner, (M.T @ new).T @ old]), basis.T @ (M @ new)])
+                for M, corner in zip(full.terms, small.terms, strict=True)
+            ]
+            return AffineMatrix.of(full.weights, terms)
+
+        return replace(
+            self,
+            A=grow(self.A, known.A),
+            B=self.B.map(lambda B: basis.T @ B),
+            C=self.C.map(lambda C: C @ basis),
+            E=grow(self.mass, known.mass),
+        )
+
+    def premultiplied(self, N: Matrix) -> ParametricSystem:
+        """The same system with its equations times a constant matrix."""
+        A, B, E = (matrix.map(lambda M: N @ M) for matrix in (self.A, self.B, self.mass))
+        return replace(self, A=A, B=B, E=E)
+
+    def normalised(self) -> tuple[ParametricSystem, Array]:
+        """For a dense positive definite E: the system in states R x, with E = I at the centre.
+
+        Returns it and R.
+        """
+        if self.E is None:
+            return self, np.eye(self.order)
+        R = np.linalg.cholesky(self.at(self.box.center).mass).T
+        inverse = np.linalg.inv(R)
+        return self.project(inverse, inverse, self.E.constant), R
+
     def rescaled(self, rows: Array, columns: Array) -> ParametricSystem:
         """The same system with its equations times `rows`, in the states x / `columns`."""
 

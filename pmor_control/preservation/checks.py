@@ -16,7 +16,6 @@ from .supply import Preserve, Rate, Supply, property_name
 
 _ROUNDING = 1e-8
 _ZEROS_UP_TO = 120
-_FAMILY_POINTS = 100
 
 
 @dataclass(frozen=True)
@@ -26,6 +25,9 @@ class Verdict:
     margin: float
     failure: str | None = None
     """What is wrong, as a phrase that follows "it", or None."""
+    pole: complex | None = None
+    omega: float | None = None
+    """Where it fails: at a pole, or else at a frequency in rad/s."""
 
 
 def stability(system: System, strict: bool = True) -> Verdict:
@@ -38,9 +40,8 @@ def stability(system: System, strict: bool = True) -> Verdict:
     rounding = EPS * np.abs(poles).max()
     if rates[worst] < -10 * rounding if strict else rates[worst] <= 1e5 * rounding:
         return Verdict(margin)
-    return Verdict(
-        min(margin, 0.0), unstable_pole(poles[worst], system.dt, rates[worst] > rounding * 10)
-    )
+    failure = unstable_pole(poles[worst], system.dt, rates[worst] > 10 * rounding)
+    return Verdict(min(margin, 0.0), failure, poles[worst])
 
 
 def unstable_pole(pole: complex, dt: float, growing: bool = True) -> str:
@@ -80,17 +81,15 @@ def dissipativity(system: System, rate: Rate) -> Verdict:
     worst, omega = peak(shortfall, grid)
     if worst <= _ROUNDING:
         return Verdict(max(-worst, 0.0))
-    where = f"at the frequency {float(true_frequency(omega, system.dt)):.4g} rad/s"
-    if (
-        not S.any()
-        and np.array_equal(Q, -np.eye(len(Q)))
-        and np.allclose(R, r * np.eye(len(R)), atol=0)
-    ):
+    frequency = float(true_frequency(omega, system.dt))
+    where = f"at the frequency {frequency:.4g} rad/s"
+    if not S.any() and np.array_equal(Q, -np.eye(len(Q))) and np.allclose(R, r * np.eye(len(R))):
         gain = gains(response(np.array([1j * omega])))[0]
-        return Verdict(-worst, f"has a gain of {gain:.6g} {where}, above gamma = {r**0.5:.6g}")
-    passive = not Q.any() and not R.any()
-    kind = "is not passive" if passive else "is not dissipative"
-    return Verdict(-worst, f"{kind} {where}, where it gives out energy (by {worst:.1e}, relative)")
+        failure = f"has a gain of {gain:.6g} {where}, above gamma = {r**0.5:.6g}"
+    else:
+        kind = "dissipative" if Q.any() or R.any() else "passive"
+        failure = f"is not {kind} {where}, where it gives out energy (by {worst:.1e}, relative)"
+    return Verdict(-worst, failure, omega=frequency)
 
 
 def _supply_zeros(system: System, rate: Rate) -> Array:
@@ -114,7 +113,11 @@ def examine(system: System, rate: Rate | None) -> Verdict:
 
 
 def check_members(
-    member: Callable[[Array], System], box: ParameterBox, preserve: Preserve, remedy: str
+    member: Callable[[Array], System],
+    box: ParameterBox,
+    preserve: Preserve,
+    remedy: str,
+    count: int = 100,
 ) -> Certificate:
     """Check `preserve` on a family at many points, and refuse with `remedy` where it fails.
 
@@ -122,7 +125,7 @@ def check_members(
     """
     name = property_name(preserve)
     supply = Supply.of(preserve, box, member(box.center).D.shape)
-    points, margin = box.survey(_FAMILY_POINTS, seed=5), np.inf
+    points, margin = box.survey(count, seed=5), np.inf
     for point in points:
         verdict = examine(member(point), supply(point) if supply else None)
         margin = min(margin, verdict.margin)

@@ -62,6 +62,15 @@ class Rate(NamedTuple):
     S: Array
     R: Array
 
+    @property
+    def vector(self) -> Array:
+        return np.concatenate([matrix.ravel() for matrix in self])
+
+    @classmethod
+    def from_vector(cls, vector: Array, outputs: int, inputs: int) -> Rate:
+        Q, S, R = np.split(vector, [outputs**2, outputs * (outputs + inputs)])
+        return cls(Q.reshape(outputs, -1), S.reshape(inputs, -1), R.reshape(inputs, -1))
+
 
 def property_name(preserve: object) -> str | None:
     """Check a user's `preserve`, and return the name that certificates give it."""
@@ -95,6 +104,11 @@ class Supply:
     def of(cls, preserve: Preserve, box: ParameterBox, shape: tuple[int, ...]) -> Supply | None:
         """The supply for a plant of `shape` (outputs, inputs); None for stability or nothing."""
         return None if property_name(preserve) in (None, "stability") else cls(preserve, box, shape)
+
+    @property
+    def constant(self) -> bool:
+        given = self._preserve
+        return isinstance(given, str) or not any(map(callable, vars(given).values()))
 
     def __call__(self, point: Array) -> Rate:
         # A user's gamma(p) often computes a norm, so no point is evaluated twice.

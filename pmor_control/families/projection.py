@@ -1,0 +1,96 @@
+"""Members by projection of a small intermediate model onto the approximate Pi(p)."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import lapack
+
+from ..arrays import Array
+from ..functions.features import Expansion
+from ..linalg.lyapunov import Lyapunov, UnstableError
+from ..linalg.subspaces import orthonormal
+from ..linalg.system import System
+from ..plants.parametric import ParametricSystem
+from ..records import record
+
+_RAISES = 100.0 ** np.arange(5)
+
+
+@record("exact gramian")
+@dataclass(frozen=True, eq=False)
+class ExactGramian:
+    """The observability Gramian of `model`, as if every state were also measured by `floor`."""
+
+    model: ParametricSystem
+    floor: float
+
+    def __call__(self, point: Array) -> Array:
+        system = self.model.at(point).explicit()
+        Q = system.C.T @ system.C
+        return Lyapunov(system.A, system.dt).solve(Q + self.floor * np.trace(Q) * np.eye(len(Q)))
+
+
+@record("projection")
+@dataclass(frozen=True, eq=False)
+class Projection:
+    """``(V'XV)^-1 V'X (A, B), C V`` for an orthonormal basis V of `pi`.
+
+    `model` is in weighted form, so its E is a storage matrix. X is `gramian` plus `blend` times
+    that storage, with more of the storage wherever the member's inequality needs it.
+    """
+
+    model: ParametricSystem
+    pi: Expansion
+    gramian: Callable[[Array], Array] | None = None
+    blend: float = 0.0
+
+    @property
+    def order(self) -> int:
+        return int(self.pi.coefficients.shape[2])
+
+    def __call__(self, point: Array) -> System:
+        return self.build(point)[0]
+
+    def build(self, point: Array) -> tuple[System, Array, bool]:
+        """The member, the map from the model's states to its own, and whether `blend` sufficed.
+
+        The member's states are such that its storage is the identity.
+        """
+        system, V = self.model.at(point), orthonormal(self.pi(point))
+        EV = V if system.E is None else system.E @ V
+        images = np.hstack([system.A @ V, system.B])
+        try:
+            Y = None if self.gramian is None else self.gramian(point)
+        except UnstableError:
+            Y = None
+        if Y is not None:
+            YV = Y @ V
+            W = YV if system.E is None else np.linalg.solve(system.E, YV)
+            size = np.vdot(V, YV) / np.vdot(V, EV)
+            for factor in _RAISES:
+                found = _normalised(system, V, W / size + factor * self.blend * V, EV, images)
+                if found is not None and _contracts(found[0]):
+                    return *found, bool(factor == 1)
+        found = _normalised(system, V, V, EV, images)
+        if found is None:
+            raise np.linalg.LinAlgError("The storage matrix is not positive definite.")
+        return *found, Y is None
+
+
+def _normalised(
+    system: System, V: Array, W: Array, EV: Array, images: Array
+) -> tuple[System, Array] | None:
+    R, failed = lapack.dpotrf(W.T @ EV)
+    if failed:
+        return None
+    inverse, k = lapack.dtrtri(R)[0], len(R)
+    rows = inverse.T @ (W.T @ images)
+    A, C = rows[:, :k] @ inverse, system.C @ V @ inverse
+    return System(A, rows[:, k:], C, system.D, None, system.dt), R @ V.T
+
+
+def _contracts(member: System) -> bool:
+    """Whether the length of the state falls strictly, which proves stability."""
+    A = member.A
+    return not lapack.dpotrf(np.eye(len(A)) - A.T @ A if member.dt else -A - A.T)[1]

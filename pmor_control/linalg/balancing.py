@@ -1,0 +1,110 @@
+"""Balance the stable modes of a dense continuous-time system, and set the others aside."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import scipy.linalg
+
+from ..arrays import EPS, Array
+from .lyapunov import gramian_factor
+from .modes import Part, all_modes, in_parallel, on_axis, with_exact_integrators
+from .norms import EVERYWHERE, Band
+from .system import System
+
+_FILTER_PAIRS = 3
+
+
+@dataclass(frozen=True, eq=False)
+class Balanced:
+    """`left` and `right` balance `stable`, once each column is divided by the root of its `hsv`."""
+
+    stable: Part
+    others: Part
+    hsv: Array
+    left: Array
+    right: Array
+    feedthrough: Array
+
+    @classmethod
+    def of(
+        cls, system: System, rounding: float, weights: Array, band: Band = EVERYWHERE
+    ) -> Balanced:
+        """`weights` scale the channels, and `band` weights the input as Enns does."""
+        modes = all_modes(system)
+        poles = modes.poles
+        stable, others = modes.split((poles.real < 0) & ~on_axis(poles, rounding))
+        T, B, C = stable.system.A, stable.system.B, stable.system.C
+        if not stable.order:
+            return cls(stable, others, np.zeros(0), T, T, system.D)
+        B, C = B * weights[0] / weights[0, 0], weights[:, :1] * C
+        if band != EVERYWHERE:
+            F = _band_pass(band, B.shape[1])
+            joined = np.block([[T, B @ F.C], [np.zeros((F.order, len(T))), F.A]])
+            reach = gramian_factor(joined, np.vstack([B @ F.D, F.B]).T, True)[: len(T)]
+        else:
+            reach = gramian_factor(T, B.T, transpose=True)
+        sight = gramian_factor(T, C)
+        try:
+            U, hsv, Vt = np.linalg.svd(sight.T @ reach, full_matrices=False)
+        except np.linalg.LinAlgError:
+            U, hsv, Vt = scipy.linalg.svd(sight.T @ reach, False, lapack_driver="gesvd")
+        return cls(stable, others, hsv, sight @ U, reach @ Vt.T, system.D)
+
+    @property
+    def rank(self) -> int:
+        """How many Hankel singular values stand above rounding."""
+        return int((self.hsv > 20 * EPS * self.hsv.max(initial=0)).sum())
+
+    def truncated(self, order: int) -> System:
+        """The leading balanced states: `order` of them, or fewer where rounding would decide."""
+        k = min(order, self.rank)
+        root = np.sqrt(self.hsv[:k])
+        # A fixed sign for each state keeps the matrices from flipping as the parameters move.
+        root *= np.copysign(1, self.left[:, :k].T @ self.stable.system.B.sum(axis=1))
+        s = self.stable.system.project(self.left[:, :k] / root, self.right[:, :k] / root)
+        while k and not _clearly_stable(s.A[:k, :k]):
+            k -= 1
+        return System(s.A[:k, :k], s.B[:k], s.C[:, :k], self.feedthrough)
+
+    def without_weak(self, level: float) -> Balanced:
+        """Leave out the unstable modes whose peak gain is at most `level`."""
+        s, poles = self.others.system, self.others.poles
+        if not (s.order and level):
+            return self
+        values, left, right = scipy.linalg.eig(s.A, left=True)
+        with np.errstate(all="ignore"):
+            residues = np.linalg.norm(s.C @ right, axis=0) * np.linalg.norm(s.B.T @ left, axis=0)
+            peaks = residues / np.abs((left.conj() * right).sum(axis=0) * values.real)
+        weak = (peaks <= level)[np.abs(poles[:, None] - values).argmin(axis=1)]
+        return replace(self, others=self.others.split(~weak)[0])
+
+    def reduced(self, order: int, rounding: float) -> System:
+        """The modes that were set aside, with the best stable states that `order` leaves room for."""
+        stable = self.truncated(order - self.others.order)
+        if not self.others.order:
+            return stable
+        return in_parallel(with_exact_integrators(self.others, rounding), stable)
+
+
+def _clearly_stable(A: Array) -> bool:
+    poles = np.linalg.eigvals(A)
+    return bool(poles.real.max() < -20 * EPS * np.abs(poles).max())
+
+
+def _band_pass(band: Band, inputs: int) -> System:
+    """A Butterworth filter on each input, with A in real Schur form."""
+    A, B, C, D = np.zeros((0, 0)), np.zeros((0, 1)), np.zeros((1, 0)), np.ones((1, 1))
+    for corner, high_pass in ((band[0] / 1.2, True), (band[1] * 1.2, False)):
+        if not 0 < corner < np.inf:
+            continue
+        for damping in 2 * np.sin(np.pi * (np.arange(_FILTER_PAIRS) + 0.5) / (2 * _FILTER_PAIRS)):
+            a, b = corner * np.array([[0, 1], [-1, -damping]]), np.array([[0], [corner]])
+            c, d = (np.array([[-1, -damping]]), 1) if high_pass else (np.array([[1, 0]]), 0)
+            a, Z = scipy.linalg.schur(a)
+            b, c = Z.T @ b, c @ Z
+            A = np.block([[a, b @ C], [np.zeros((len(A), 2)), A]])
+            B, C, D = np.vstack([b @ D, B]), np.hstack([c, d * C]), d * D
+    each = np.eye(inputs)
+    return System(np.kron(each, A), np.kron(each, B), np.kron(each, C), np.kron(each, D))

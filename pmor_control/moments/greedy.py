@@ -1,0 +1,199 @@
+"""One basis that holds Pi(p) for all frequencies and parameters, grown where it errs most.
+
+Each sample (p, s) costs one factorisation. It gives the states and the adjoint states, and their
+derivatives in s. The model without the derivatives differs most from the one with them where
+samples are lacking, so that is where the next ones go. Only true errors end the search.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from itertools import count
+
+import numpy as np
+
+from ..arrays import EPS, Array
+from ..linalg.norms import EVERYWHERE, Band, Reference, channel_weights
+from ..linalg.response import Response, gains
+from ..linalg.scaling import fastest_rate
+from ..linalg.shifted import ShiftedSolver, SingularShiftError
+from ..linalg.subspaces import Subspace, new_directions, unit_columns
+from ..linalg.system import System
+from ..parallel import Workers
+from ..plants.parametric import ParametricSystem
+
+FINEST_ACCURACY = 1e-12
+
+_LARGEST_BASIS = 700
+_BATCH = 4
+_CLEAN_ROUNDS = 3
+_MOST_ROUNDS = 80
+_DIRECTIONS = 3
+
+
+@dataclass(frozen=True, eq=False)
+class Surrogate:
+    """A model of moderate size that stands in for a large plant."""
+
+    model: ParametricSystem
+    error: float
+    """The worst true relative error of the last samples, before they were used."""
+    converged: bool
+
+
+@dataclass(frozen=True, eq=False)
+class _Sample:
+    """A place to test the model. `omega` is a frequency of the continuous-time image."""
+
+    point: Array
+    omega: float
+    estimate: float = np.inf
+    predicted: Array | float = 0.0
+    size: float = 0.0
+    """What the error there is relative to; 0 before there is a model."""
+
+
+@dataclass(frozen=True, eq=False)
+class _Solution:
+    error: float
+    values: Array
+    """The states and the adjoint states."""
+    slopes: Array
+    """Their derivatives in s."""
+
+
+def axis_rounding(system: System) -> float:
+    """How near to the imaginary axis a pole of the continuous-time image counts as on it."""
+    return 200 * EPS * (10.0 if system.dt else fastest_rate(system))
+
+
+def image_point(omega: float, dt: float) -> complex:
+    """The s or z at which a system's continuous-time image has the frequency `omega`."""
+    return (1 + 1j * omega) / (1 - 1j * omega) if dt else 1j * omega
+
+
+class GreedySearch:
+    """Builds a `Surrogate` of a well scaled `plant` by Galerkin projection."""
+
+    def __init__(self, plant: ParametricSystem, workers: Workers, band: Band = EVERYWHERE) -> None:
+        self._plant, self._workers, self._band = plant, workers, band
+        self._rounding = axis_rounding(plant.at(plant.box.center))
+        self._space = Subspace(plant.order, 1e-11)
+        self._coarse = np.zeros((0, 0))
+        self._model = plant.project(self._space.basis, self._space.basis)
+        self._weights = np.ones(plant.shape)
+
+    def run(
+        self,
+        accuracy: Callable[[list[Reference]], float],
+        label: str = "",
+        largest: int = _LARGEST_BASIS,
+    ) -> Surrogate:
+        """Sample until the errors are below `accuracy`, which may depend on the models so far.
+
+        The search gives up once the basis has more than `largest` vectors.
+        """
+        self._test(self._first_samples(), 0.0)
+        clean, errors = 0, [np.inf]
+        rounds = self._workers.track(count(), label, None) if label else count()
+        for turn in rounds:
+            if self._space.rank == self._plant.order:
+                return Surrogate(self._model, 0.0, True)
+            if clean == _CLEAN_ROUNDS or self._space.rank > largest or turn == _MOST_ROUNDS:
+                break
+            points = self._candidates(turn)
+            references = self._workers.map(self._reference, points)
+            self._weights = channel_weights(references)
+            target = max(accuracy(references), FINEST_ACCURACY)
+            found = self._workers.map(self._suspects, zip(points, references, strict=True))
+            # A second suspect at one parameter value often shares the cause of the first.
+            ranked = [(s.estimate * 0.3**k, s) for group in found for k, s in enumerate(group)]
+            ranked.sort(key=lambda pair: -pair[0])
+            batch = [s for _, s in ranked[: max(_BATCH, self._space.rank // 60 * 2)]]
+            before = self._space.rank
+            errors.append(self._test(batch, target))
+            clean = clean + 1 if errors[-1] <= target or self._space.rank == before else 0
+            if clean and len(points) == 1 and batch[0].estimate <= target:
+                return Surrogate(self._model, errors[-1], True)
+        return Surrogate(self._model, max(errors[-_CLEAN_ROUNDS:]), clean == _CLEAN_ROUNDS)
+
+    def _first_samples(self) -> list[_Sample]:
+        plant, (low, high) = self._plant, self._band
+        fastest = 10.0 if plant.dt else fastest_rate(plant.at(plant.box.center))
+        high = min(high, max(fastest / 3, low))
+        frequencies = np.geomspace(max(low, 1e-6 * high), high, _BATCH)
+        points = plant.box.scatter(_BATCH, seed=6)
+        return [_Sample(point, w) for point, w in zip(points, frequencies, strict=True)]
+
+    def _candidates(self, turn: int) -> Array:
+        box = self._plant.box
+        if len(self._plant.features.degrees) == 1:
+            return box.center[None]
+        corners = np.roll(box.corners(), -8 * turn, axis=0)[:8]
+        return np.vstack([corners, box.scatter(2 + 2 * box.dim, seed=100 + turn)])
+
+    def _reference(self, point: Array) -> Reference:
+        return Reference(self._model.at(point).continuous(), self._band, self._rounding)
+
+    def _suspects(self, candidate: tuple[Array, Reference]) -> list[_Sample]:
+        """The frequencies at one point where the two models differ most."""
+        point, fine = candidate
+        coarse = Response(self._model.project(self._coarse, self._coarse).at(point).continuous())
+        omega = fine.grid(spacing=0.5)
+        values, other = fine.response(1j * omega), coarse(1j * omega)
+        # A spurious resonance of one model must not inflate the size.
+        sizes = np.minimum(gains(fine.bounded(omega) * self._weights), gains(other * self._weights))
+        size = float(sizes.max()) or 1.0
+        estimates = gains((values - other) * self._weights) / size
+        suspects = []
+        for _ in range(max(_BATCH, self._space.rank // 30)):
+            k = int(estimates.argmax())
+            if estimates[k] < 0:
+                break
+            suspects.append(_Sample(point, omega[k], estimates[k], values[k], size))
+            estimates[max(k - 5, 0) : k + 6] = -1
+        return suspects
+
+    def _test(self, samples: list[_Sample], target: float) -> float:
+        """The worst true error at `samples`. The basis takes in those that miss the `target`."""
+        results = self._workers.map(lambda sample: self._solve(sample, target), samples)
+        space, missed = self._space, [r for r in results if r.error > target]
+        with self._workers.blas():
+            if missed:
+                space.extend(np.hstack([block for r in missed for block in (r.values, r.slopes)]))
+                self._model = self._plant.bordered(self._model, space.basis)
+            values = space.basis.T @ np.hstack([r.values for r in results])
+        coarse = space.padded(self._coarse)
+        self._coarse = np.hstack([coarse, new_directions(coarse, values, 1e-9)])
+        return max(r.error for r in results)
+
+    def _solve(self, sample: _Sample, target: float) -> _Solution:
+        """The true error, and the vectors for the directions in which it is largest."""
+        system = self._plant.at(sample.point)
+        shift = image_point(sample.omega, system.dt)
+        try:
+            solver = ShiftedSolver(system, shift)
+            states = solver.solve(system.B)
+        except SingularShiftError:
+            return self._solve(replace(sample, omega=1.1 * sample.omega), target)
+        miss = (system.C @ states + system.D - sample.predicted) * self._weights
+        U, sigma, Vh = np.linalg.svd(np.nan_to_num(miss), full_matrices=False)
+        error = float(sigma[0] / sample.size) if sample.size else np.inf
+        wanted = sigma[:_DIRECTIONS] > max(0.03 * sigma[0], target * sample.size)
+        k = max(int(wanted.sum()), 1)
+        primal = states @ (self._weights[0, :, None] * Vh[:k].conj().T)
+        dual = solver.solve(system.C.T @ (self._weights[:, :1] * U[:, :k].conj()), True)
+        values = _real_parts(primal, dual)
+        if error <= target:
+            return _Solution(error, values, values[:, :0])
+        E = system.mass
+        slopes = _real_parts(solver.solve(E @ primal), solver.solve(E.T @ dual, True))
+        return _Solution(error, values, slopes)
+
+
+def _real_parts(*blocks: Array) -> Array:
+    """Real columns with the span of complex ones, less the parts that are only rounding."""
+    vectors = unit_columns(np.hstack(blocks))
+    parts = np.hstack([vectors.real, vectors.imag])
+    return np.asarray(parts[:, np.linalg.norm(parts, axis=0) > 1e-9])

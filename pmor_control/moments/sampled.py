@@ -1,0 +1,131 @@
+"""Fit Pi(p) and the moment to exact solutions at sampled parameter values."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..arrays import Array
+from ..errors import warn
+from ..functions.axes import Axes
+from ..functions.features import Expansion, Features, combine
+from ..functions.fit import Fit, check_design, feature_count, fit_samples, place_samples
+from ..linalg.subspaces import Subspace, orthonormal
+from ..parallel import Workers
+from ..parameters import ParameterBox
+from ..plants.parametric import ParametricSystem
+from .model import Approximation, PiModel
+from .sylvester import solve_pi, split_generator
+
+_TARGET = 3e-4
+_TARGET_IN_SEVERAL = 1e-2
+"""Twice the samples buy much less degree there."""
+_POOR = 0.05
+
+
+@dataclass(frozen=True, eq=False)
+class SamplingPlan:
+    """The user's choice of functions and points. None leaves either to the library."""
+
+    box: ParameterBox
+    features: Features | None
+    ridge: Array
+    points: Array | None
+
+    @classmethod
+    def of(
+        cls, box: ParameterBox, features: Features | None, ridge: Array, samples: Any
+    ) -> "SamplingPlan":
+        if features is None:
+            points = None if samples is None else place_samples(samples, _default_axes(box))
+            return cls(box, None, ridge, points)
+        count = feature_count(features, box)
+        wanted = max(2 * count, 2 ** (box.dim + 1)) if samples is None else samples
+        points = place_samples(wanted, Axes.linear(box))
+        check_design(features, points, ridge)
+        return cls(box, features, ridge, points)
+
+    def rounds(self) -> Iterator[Array]:
+        """Ever larger sets of points, each of which holds the one before."""
+        if self.points is not None:
+            yield self.points
+            return
+        dim = self.box.dim
+        for count in (9, 17, 33, 65) if dim == 1 else (12 * dim, 24 * dim, 40 * dim):
+            yield place_samples(count, _default_axes(self.box))
+
+
+def _default_axes(box: ParameterBox) -> Axes:
+    return Axes(box, tuple("log" if wide else "linear" for wide in box.wide))
+
+
+def sampled_pi(
+    plant: ParametricSystem,
+    S: Array,
+    L: Array,
+    plan: SamplingPlan,
+    states: Callable[[Array], Array] | None,
+    projected: bool,
+    workers: Workers,
+) -> Approximation:
+    """The fits of the moment, and of Pi in the coordinates that `states` maps to, if given.
+
+    Members that are `projected` need only the span of Pi, which takes fewer samples.
+    """
+    box, blocks, automatic = plant.box, split_generator(S, L), plan.features is None
+    space = Subspace(plant.order, 1e-8 if automatic else 1e-10)
+    known: dict[bytes, tuple[Array, Array]] = {}
+
+    def sample(point: Array) -> tuple[Array, Array]:
+        system = plant.at(point)
+        Pi = solve_pi(system, blocks, workers, f" for {box.describe(point)}")
+        with workers.blas():
+            coordinates = Pi[:0] if states is None else space.extend(states(Pi))
+        return coordinates, system.C @ Pi + system.D @ L
+
+    for points in plan.rounds():
+        fresh = [point for point in points if point.tobytes() not in known]
+        for point in workers.track(fresh, "Sampling", len(fresh)):
+            known[point.tobytes()] = sample(point)
+        coordinates, moments = zip(*(known[point.tobytes()] for point in points), strict=True)
+        moment = fit = fit_samples(box, points, np.array(moments), plan.features, plan.ridge)
+        error = moment.held_out_error
+        if states is not None:
+            if space.rank < len(S):
+                space.extend(np.random.default_rng(0).standard_normal((plant.order, len(S))))
+            values = np.array([space.padded(block) for block in coordinates])
+            sizes = np.linalg.norm(values, axis=1).max(axis=0) + 1e-300
+            fit = fit_samples(box, points, values / sizes, plan.features, plan.ridge)
+            error = _span_error(fit, points, values / sizes) if projected else error
+        if error <= (_TARGET if box.dim == 1 else _TARGET_IN_SEVERAL):
+            break
+    if automatic and error > _POOR and len(points) > box.dim + 1:
+        warn(
+            f"With {len(points)} samples, the fit misses a left-out sample by {error:.0%}: the "
+            "moments vary too fast with the parameters, as when a resonance crosses a matched "
+            "frequency. Check the family with pmor.compare; give more samples, narrow the range, "
+            "or use pmor.reduce."
+        )
+    if states is None:
+        return Approximation(moment.expansion, None)
+    Pi = Expansion(fit.expansion.features, combine(fit.solver, values))
+    tolerance = np.clip(0.1 * fit.residual, 3e-7 if automatic else 1e-12, 1e-6)
+    small = PiModel.compress(Pi, Pi.values(points), tolerance)
+    rough = automatic and moment.held_out_error > 10 * max(error, _TARGET)
+    return Approximation(
+        moment.expansion, PiModel(space.basis @ small.basis, small.coordinates), rough
+    )
+
+
+def _span_error(fit: Fit, points: Array, values: Array) -> float:
+    """The largest share of a sample that lies outside the span that the others predict."""
+    if not np.isfinite(fit.held_out_error):
+        return np.inf
+    leverage = (fit.expansion.features.values(points) * fit.solver.T).sum(axis=1)
+    predictions = values - (values - fit.expansion.values(points)) / (1 - leverage)[:, None, None]
+    errors = []
+    for Pi, prediction in zip(values, predictions, strict=True):
+        V = orthonormal(prediction)
+        errors.append(np.linalg.norm(Pi - V @ (V.T @ Pi)) / np.linalg.norm(Pi))
+    return float(max(errors))

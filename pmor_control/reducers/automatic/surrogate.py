@@ -1,0 +1,103 @@
+"""The first step of `reduce`: a dense model of moderate size that stands in for the plant."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...arrays import Array
+from ...linalg.balancing import Balanced
+from ...linalg.modes import on_axis
+from ...linalg.norms import EVERYWHERE, Band, Reference, channel_weights
+from ...moments.greedy import GreedySearch, axis_rounding
+from ...parallel import Workers, single_threaded_blas
+from ...plants.checked import CheckedPlant
+from ...plants.parametric import ParametricSystem
+from ...preservation import weighting
+from ...preservation.diagnosis import LackingError, true_unstable_poles
+from ...preservation.storage import Storage, StorageSearch
+from ...preservation.supply import Supply
+from .goal import Goal
+
+SHARE = 0.04
+"""The part of the error that each intermediate model may add."""
+
+_WHOLE_WITH_STORAGE = 150
+_WHOLE_WITHOUT = 500
+_PROVEN_UP_TO = 200
+
+
+@dataclass(frozen=True, eq=False)
+class StandIn:
+    model: ParametricSystem
+    error: float
+    """Relative to the plant, from direct solves."""
+    rounding: float
+    storage: Storage | None
+    """What proves or shows the plant's property."""
+    weighted: bool
+    """Whether the model's E is that storage, so that its Galerkin projections keep the property."""
+    unstable_at: Array
+    """Points at which the plant itself has poles that are not stable."""
+    artefacts: bool = False
+    """Whether the model has unstable poles that the plant lacks."""
+
+
+def stand_in(plant: CheckedPlant, supply: Supply | None, goal: Goal, workers: Workers) -> StandIn:
+    system, box = plant.system, plant.system.box
+    search = StorageSearch(plant, supply, workers)
+    with single_threaded_blas():
+        storage = search.complete() if supply else search.structural()
+        usable = storage or search.structural(strict=False, prove=False)
+    large = (usable.weighted if usable else weighting.plain(system)).system
+    rounding, band = axis_rounding(large.at(box.center)), goal.image_band(system.dt)
+    whole = system.order <= (_WHOLE_WITH_STORAGE if usable else _WHOLE_WITHOUT)
+    if whole:
+        model, error = large.project(np.eye(large.order), np.eye(large.order)), 0.0
+    else:
+        # Without a storage, a model that is wrong outside the band may well be unstable there.
+        found = GreedySearch(large, workers, band if usable else EVERYWHERE).run(
+            lambda references: SHARE * _accuracy(references, goal, band, rounding, workers),
+            "Sampling",
+        )
+        model, error = found.model, found.error
+    model, points = model.normalised()[0], box.survey(4 * box.dim, seed=11)
+    if storage is not None:
+        return StandIn(model, error, rounding, storage, True, points[:0])
+
+    def unstable_count(point: Array) -> int:
+        poles = np.linalg.eigvals(model.at(point).continuous().A)
+        return int(((poles.real > 0) | on_axis(poles, rounding)).sum())
+
+    suspects = points[np.array(workers.map(unstable_count, points)) > 0]
+    if not whole:
+        found_at = workers.map(lambda p: true_unstable_poles(large.at(p), model.at(p)), suspects)
+        confirmed = suspects[np.array([bool(poles) for poles, _ in found_at], dtype=bool)]
+        artefacts = any(spurious for _, spurious in found_at)
+        return StandIn(model, error, rounding, None, bool(usable), confirmed, artefacts)
+    if not len(suspects) and system.order * box.dim <= _PROVEN_UP_TO:
+        try:
+            storage = search.complete()
+        except LackingError as lack:
+            suspects = lack.point[None]
+    return StandIn(model, error, rounding, storage, bool(usable), suspects)
+
+
+def _accuracy(
+    references: list[Reference], goal: Goal, band: Band, rounding: float, workers: Workers
+) -> float:
+    """The error that the members will have, relative to the peaks of `references`."""
+    weights = channel_weights(references)
+
+    def expected(reference: Reference) -> float:
+        if goal.order is not None:
+            balanced = Balanced.of(reference.system, rounding, weights, band)
+            tail = balanced.hsv[max(goal.order - balanced.others.order, 0) :]
+            return float(np.clip(tail.max(initial=0) / reference.peak(weights), 1e-9, 1e-2))
+        assert goal.tol is not None
+        if band == EVERYWHERE:
+            return goal.tol
+        inside = Reference(reference.system, band, rounding)
+        return goal.tol * min(1.0, inside.peak(weights) / reference.peak(weights))
+
+    errors = workers.map(expected, references)
+    return min(errors) if goal.order is None else max(errors)

@@ -1,0 +1,66 @@
+"""Reduction by a fit of Pi(p) in basis functions."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+from numpy.typing import ArrayLike
+
+from ..arrays import Array
+from ..functions.basis import Basis, bind_basis
+from ..functions.fit import check_ridge
+from ..moments.model import Approximation
+from ..moments.sampled import SamplingPlan, sampled_pi
+from ..parallel import Workers
+from ..parameters import ParameterBox
+from ..plants.parametric import ParametricSystem
+from .model_based import ModelBasedReducer, documented
+
+
+@documented
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class BasisFunctionReducer(ModelBasedReducer):
+    """Match a least-squares fit of the moment, from exact solutions at sampled parameter values.
+
+    Its error is spread evenly over the range.
+
+    Parameters
+    ----------
+    {shared options}
+    basis : PolynomialBasis, FourierBasis, RadialBasis or list of callables, optional
+        By default, the polynomial in p or in log p that best predicts left-out samples.
+    samples : int or sequence, optional
+        The parameter values, or how many. By default, as many as the fit needs.
+    ridge : float or array_like
+        The penalty on the squared coefficients: one weight, or one for each function.
+
+    Examples
+    --------
+    >>> from pmor_control.examples import synthetic
+    >>> BasisFunctionReducer(synthetic, (0.1, 1), frequencies=[10, 100, 1000]).reduce().order
+    6
+    """
+
+    basis: Basis | None = None
+    samples: Any = None
+    ridge: ArrayLike = 0
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._plan()
+
+    def _plan(self) -> SamplingPlan:
+        box = ParameterBox.from_range(self.p_range)
+        features = None if self.basis is None else bind_basis(self.basis, box)
+        return SamplingPlan.of(box, features, check_ridge(self.ridge, features, box), self.samples)
+
+    def _approximate(
+        self,
+        plant: ParametricSystem,
+        S: Array,
+        L: Array,
+        states: Callable[[Array], Array] | None,
+        workers: Workers,
+    ) -> Approximation:
+        projected = states is not None and self.form != "moment"
+        return sampled_pi(plant, S, L, self._plan(), states, projected, workers)

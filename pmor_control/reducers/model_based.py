@@ -1,0 +1,227 @@
+"""What the series and basis-function reducers share: from an approximate Pi to a family."""
+
+import inspect
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import KW_ONLY, dataclass, replace
+from typing import Any, Literal, TypeVar
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..arrays import Array, real_number
+from ..errors import ReductionError
+from ..families.linear import LinearFamily, MemberMoment, Realization
+from ..families.moment_form import MomentForm
+from ..families.projection import ExactGramian, Projection
+from ..functions.features import Expansion, Powers, combine
+from ..generator import SignalGenerator, choose_generator, for_inputs, in_time_base
+from ..moments.model import Approximation, PiModel
+from ..parallel import Workers, single_threaded_blas
+from ..parameters import ParameterBox, Range
+from ..plants.checked import CheckedPlant, check_order, check_plant
+from ..plants.factory import Plant, check_factory
+from ..plants.parametric import ParametricSystem
+from ..preservation import weighting
+from ..preservation.certificate import Certificate
+from ..preservation.checks import check_members, stability
+from ..preservation.diagnosis import refuse_if_lacking
+from ..preservation.gains import given_gain, is_constant
+from ..preservation.storage import Storage, StorageSearch
+from ..preservation.supply import Preserve, Supply, property_name
+from .tuning import output_weighted, with_storage_gain
+
+Class = TypeVar("Class", bound=type)
+
+_SHARED_OPTIONS = """plant : callable
+        The plant factory, or an `AffinePlant`.
+    p_range : (low, high) or dict
+        The range of one parameter, or of each of several by name.
+    frequencies : array_like, optional
+        Where to match, in rad/s. Each gives two states for each input, and 0 gives one.
+    generator : SignalGenerator, optional
+        Instead of `frequencies`.
+    preserve : "stability", "passivity", L2Gain, Dissipativity or None
+        What every member must have. A plant that lacks it is refused.
+    lyapunov_weight : float or (n, n) array_like, optional
+        The Q of ``A'X + XA = -Q``, in place of the library's choice of X.
+    storage : (n, n) matrix or callable, optional
+        Your own X(p), for the storage ``x'Xx`` up to a positive factor. It is checked.
+    form : {"projection", "moment"}, optional
+        "projection", the default, keeps the property whatever the error in Pi. "moment" is
+        ``(S - G L, G, C Pi)``, whose moment is exactly ``family.moment(p)``.
+    regularization : float, optional
+        For the moment form, the epsilon in ``G = (Pi'X Pi + epsilon I)^-1 Pi'X B``.
+    gain : array_like or callable, optional
+        Your own G, of shape (order, inputs). Implies the moment form.
+    poles : array_like, optional
+        The poles that G must place. Implies the moment form.
+    n_jobs : int, optional
+        How many threads factorise. By default, one for each core.
+    progress : bool, optional
+        Whether to show progress bars. By default they appear for long work in a terminal."""
+
+
+def documented(cls: Class) -> Class:
+    """Fill the shared options into a reducer's docstring."""
+    text = inspect.cleandoc(cls.__doc__ or "")
+    cls.__doc__ = text.replace("{shared options}", _SHARED_OPTIONS.replace("\n    ", "\n"))
+    return cls
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class ModelBasedReducer(ABC):
+    plant: Plant
+    p_range: Range
+    _: KW_ONLY
+    frequencies: ArrayLike | None = None
+    generator: SignalGenerator | None = None
+    preserve: Preserve = "stability"
+    lyapunov_weight: Any = None
+    storage: Any = None
+    form: Literal["projection", "moment"] | None = None
+    regularization: float | None = None
+    gain: Any = None
+    poles: ArrayLike | None = None
+    n_jobs: int | None = None
+    progress: bool | None = None
+
+    def __post_init__(self) -> None:
+        check_factory(self.plant)
+        ParameterBox.from_range(self.p_range)
+        choose_generator(self.frequencies, self.generator)
+        Workers(self.n_jobs, self.progress)
+        name = property_name(self.preserve)
+        own_gain = [key for key in ("gain", "poles") if getattr(self, key) is not None]
+        own_X = [key for key in ("lyapunov_weight", "storage") if getattr(self, key) is not None]
+        with_epsilon = ["regularization"] * (self.regularization is not None)
+        if self.form not in (None, "projection", "moment"):
+            raise ReductionError(f"form is {self.form!r}. Use 'projection' or 'moment'.")
+        if own_gain and self.form == "projection":
+            raise ReductionError(f"{own_gain[0]} implies form='moment'. Leave form out.")
+        for group in (own_gain + own_X, own_gain + with_epsilon):
+            if len(group) > 1:
+                raise ReductionError(f"{group[0]} and {group[1]} both set G. Give only one.")
+        if with_epsilon and self.form != "moment":
+            raise ReductionError("regularization belongs to form='moment'. Pass that too.")
+        if with_epsilon and real_number(self.regularization, "regularization") < 0:
+            raise ReductionError(f"regularization is {self.regularization}. Give 0 or more.")
+        if self.lyapunov_weight is not None and name not in (None, "stability"):
+            raise ReductionError(
+                f"lyapunov_weight gives stability alone, not {name}. Leave it out, or use storage."
+            )
+
+    @abstractmethod
+    def _approximate(
+        self,
+        plant: ParametricSystem,
+        S: Array,
+        L: Array,
+        states: Callable[[Array], Array] | None,
+        workers: Workers,
+    ) -> Approximation:
+        """The moment, and Pi in the coordinates that `states` maps to, unless that is None."""
+
+    def _powers(self, box: ParameterBox) -> Powers | None:
+        """The monomials in which X is to be expanded, if it is to be a series."""
+        return None
+
+    def reduce(self) -> LinearFamily:
+        """Compute the family. The reducer and its arguments are left unchanged."""
+        box, workers = ParameterBox.from_range(self.p_range), Workers(self.n_jobs, self.progress)
+        name = property_name(self.preserve)
+        plant = check_plant(self.plant, box, thorough=name not in (None, "stability"))
+        system, inputs = plant.system, plant.system.shape[1]
+        generator = in_time_base(choose_generator(self.frequencies, self.generator), system.dt)
+        S, L = for_inputs(generator, inputs)
+        check_order(len(S), system.order, f"{generator.order} points and {inputs} input(s)")
+        supply = Supply.of(self.preserve, box, system.shape)
+        gain = given_gain(self.gain, self.poles, generator, inputs, box)
+        storage = self._storage(plant, supply, workers, needed=gain is None)
+        weighted = weighting.plain(system) if storage is None else storage.weighted
+        states = weighted.states if gain is None else None
+        approximation = self._approximate(weighted.plant, S, L, states, workers)
+        moment: Callable[[Array], Array] = approximation.moment
+        D = Expansion(system.features, combine(system.D.weights, np.array(system.D.terms)))
+        form = MomentForm(S, L, gain or Expansion.constant(box, 0 * L.T), moment, D, system.dt)
+        realization: Realization = form
+        if approximation.pi is not None:
+            realization = self._projection(plant, weighted, storage, approximation.pi, workers)
+        with single_threaded_blas():
+            if self.form == "moment" and isinstance(realization, Projection):
+                realization = with_storage_gain(form, realization, self.regularization)
+            elif approximation.moment_is_rough and realization is not form:
+                moment = MemberMoment(realization, S, L)
+            certificate = self._certify(realization, storage, box)
+        return LinearFamily(
+            _box=box,
+            _signals=plant.signals,
+            certificate=certificate,
+            generator=generator,
+            _realization=realization,
+            _moment=moment,
+        )
+
+    def _storage(
+        self, plant: CheckedPlant, supply: Supply | None, workers: Workers, needed: bool
+    ) -> Storage | None:
+        """A valid X where there is one. A plant that lacks the property is refused."""
+        search, box = StorageSearch(plant, supply, workers), plant.system.box
+        if self.preserve is None and self.storage is None and self.lyapunov_weight is None:
+            return search.structural(prove=False) if needed else None
+        if needed:
+            found = search.complete(self.storage, self.lyapunov_weight, self._powers(box))
+            return found or search.structural(strict=False, prove=False)
+        if search.structural() is None:
+            points = box.survey(8 * box.dim) if plant.allows_dense else box.corners()[:4]
+            refuse_if_lacking(plant, supply, points, workers)
+        return None
+
+    def _projection(
+        self,
+        plant: CheckedPlant,
+        weighted: weighting.Weighted,
+        storage: Storage | None,
+        pi: PiModel,
+        workers: Workers,
+    ) -> Projection:
+        with workers.blas():
+            projected = weighted.system.project(pi.basis, pi.basis)
+        with single_threaded_blas():
+            model, R = projected.normalised()
+            coordinates = Expansion(pi.coordinates.features, R @ pi.coordinates.coefficients)
+            projection = Projection(model, coordinates)
+            own_X = self.storage is not None or self.lyapunov_weight is not None
+            if own_X or self.preserve not in (None, "stability"):
+                return projection
+            if storage is not None or self.preserve is None:
+                return output_weighted(projection)
+            # With no X(p) for the whole range, each member solves for its own.
+            points = model.box.survey(8, seed=5)
+            if plant.allows_dense and any(stability(model.at(p)).failure for p in points):
+                identity = np.eye(weighted.system.order)
+                model = weighted.system.project(identity, identity)
+                coordinates = Expansion(
+                    coordinates.features, pi.basis @ pi.coordinates.coefficients
+                )
+            gramian = ExactGramian(model, 1e-6)
+            return replace(projection, model=model, pi=coordinates, gramian=gramian)
+
+    def _certify(
+        self, realization: Realization, storage: Storage | None, box: ParameterBox
+    ) -> Certificate:
+        name = property_name(self.preserve)
+        if isinstance(realization, MomentForm):
+            remedy = "Use form='projection', which keeps it by construction, or choose other poles."
+            fixed = name == "stability" and is_constant(realization.gain)
+            if fixed and not stability(realization(box.center)).failure:
+                evidence = "S - G L is the same at every p, and its poles are stable."
+                return Certificate(name, True, evidence)
+        elif name is not None and storage is not None and storage.argument:
+            return storage.certificate(name, "Every member inherits it, as a projection.")
+        else:
+            remedy = "No X(p) is known for the whole range. Use pmor.reduce, or pass storage=X(p)."
+        return check_members(realization, box, self.preserve, remedy)
+
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__} on {self.p_range}>"

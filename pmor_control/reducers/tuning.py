@@ -1,0 +1,89 @@
+"""Choose what the method leaves free, by the error against the intermediate model."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import replace
+from typing import TypeVar
+
+import numpy as np
+
+from ..arrays import Array
+from ..families.moment_form import MomentForm
+from ..families.paper_gain import StorageGain
+from ..families.projection import ExactGramian, Projection
+from ..functions.features import Expansion
+from ..functions.interpolation import Interpolator
+from ..linalg.lyapunov import UnstableError
+from ..linalg.response import Response, gains, resolving_grid
+from ..linalg.system import System
+from ..plants.parametric import ParametricSystem
+from ..preservation.checks import stability
+from ..preservation.equations import fit_axes
+
+Candidate = TypeVar("Candidate", bound=Callable[[Array], System])
+
+_AFFORDABLE_ORDER = 64
+_AFFORDABLE_MODEL = 300
+_GRAMIAN_ACCURACY = 1e-6
+
+
+def best_of(
+    candidates: Iterable[Candidate], model: ParametricSystem, stable_at: Array
+) -> Candidate:
+    """The one with the least peak error. Those that are stable at `stable_at` come first."""
+    options = list(candidates)
+    if len(options) == 1:
+        return options[0]
+    errors = np.zeros(len(options))
+    for point in np.vstack([model.box.corners()[:8], model.box.scatter(2 * model.box.dim, 4)]):
+        response = Response(model.at(point).continuous())
+        s = 1j * resolving_grid(response.poles, spacing=0.5)
+        values = response(s)
+        for k, option in enumerate(options):
+            miss = gains(Response(option(point).continuous())(s) - values).max()
+            errors[k] = max(errors[k], miss / gains(values).max())
+    ranked = [options[k] for k in np.argsort(errors, kind="stable")]
+    stable = (o for o in ranked if not any(stability(o(point)).failure for point in stable_at))
+    return next(stable, ranked[0])
+
+
+def output_weighted(projection: Projection) -> Projection:
+    """Add a fitted observability Gramian to the storage, if that is affordable and helps."""
+    model, box = projection.model, projection.model.box
+    r = model.order
+    if not projection.order < r <= _AFFORDABLE_MODEL or projection.order > _AFFORDABLE_ORDER:
+        return projection
+    exact = ExactGramian(model, 0.0)
+    try:
+        unit = _GRAMIAN_ACCURACY * np.linalg.norm(exact(box.center))
+        interpolator = Interpolator(
+            lambda point: exact(point).ravel(),
+            fit_axes(model),
+            lambda change: float(np.linalg.norm(change) / unit),
+            degree=30,
+        )
+        interpolator.refine(min(20 * box.dim, 2_000_000 // r**2))
+    except UnstableError:
+        return projection
+    fit = interpolator.expansion()
+    gramian = Expansion(fit.features, fit.coefficients.reshape(-1, r, r))
+    points = box.survey(12 * box.dim, seed=4)
+    for blend in 10.0 ** np.arange(-7, 1):
+        trial = replace(projection, gramian=gramian, blend=blend)
+        if all(trial.build(point)[2] for point in points):
+            return best_of([projection, replace(trial, blend=3 * blend)], model, points[:0])
+    return projection
+
+
+def with_storage_gain(
+    form: MomentForm, projection: Projection, epsilon: float | None
+) -> MomentForm:
+    """`form` with the paper's G, for the user's `epsilon` or else the one that does best."""
+    model, center = projection.model, projection.model.box.center
+    sizes = np.linalg.norm(projection.build(center)[1] @ projection.pi(center), axis=0) ** 2
+    ladder = [sizes * share for share in 10.0 ** np.arange(-20, -3, 4)]
+    options = (
+        replace(form, gain=StorageGain(projection, form.S, form.L, weights, share))
+        for weights in (ladder if epsilon is None else [np.full(form.order, epsilon)])
+        for share in (0.5, 0.02)
+    )
+    return best_of(options, model, model.box.survey(30, seed=5))
