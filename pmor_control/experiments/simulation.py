@@ -5,7 +5,7 @@ The solution is a steady state plus the free response that cancels it at time 0.
 
 import os
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -159,12 +159,7 @@ def _spectra(outcome: Outcome, schedule: Schedule, label: str) -> list[Spectrum]
     spectra = []
     for k in range(inputs):
         rows = np.r_[np.arange(inputs) == k, 2 + k * outputs + np.arange(outputs)]
-        own = replace(
-            tones,
-            phasors=tones.phasors[rows],
-            noise=tones.noise[rows],
-            residual=tones.residual[rows],
-        )
+        own = tones.channels(rows)
         warned = findings if harm > HARMFUL_TRANSIENT else []
         spectra.append(spectrum_of(own, inputs, schedule.frequencies, label, warned))
     return spectra

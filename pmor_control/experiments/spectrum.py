@@ -1,8 +1,9 @@
 """What one recording says at each frequency, and what is wrong with it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.special import fdtri
 
 from ..arrays import Array
 from ..errors import ReductionError
@@ -21,7 +22,8 @@ _ALIKE = 0.9995
 _WELL_CONDITIONED = 10.0
 _MOST_UNCERTAINTY = 0.05
 _MOST_CANDIDATES = 64
-_STARTS = (0, 0.125, 0.25, 0.375, 0.5, 0.625, 0.75)
+_FALSE_ALARMS = 1e-6
+_STARTS = (0.125, 0.25, 0.375, 0.5, 0.625, 0.75)
 _NEGLIGIBLE_TRANSIENT = 1e-7
 _FOREIGN_SHARE = 0.05
 
@@ -58,12 +60,12 @@ def analyse(
     with_offset = frequencies if frequencies.min() == 0 else np.append(frequencies, 0.0)
     rows = _window_rows(experiment.t, window, snapshots, label)
     t = experiment.t[rows] - experiment.t[rows][0]
-    signals = np.vstack([experiment.u[:, rows], experiment.y[:, rows]])
+    signals = np.vstack([experiment.u[:, rows], experiment.y[:, rows], t])
     try:
-        tones = _fit_played(t, signals, inputs, with_offset)
+        tones, ramp = _split_ramp(_fit_played(t, signals, inputs, with_offset))
     except TooManyTonesError as error:
         raise ReductionError(f"In {label}, {error}") from None
-    transient = _transient(tones, inputs)
+    transient = _transient(tones, ramp, inputs)
     if window is None and transient > _NEGLIGIBLE_TRANSIENT:
         tones, transient = _settled(t, signals, inputs, tones, transient)
     findings = _foreign_input(t[-tones.residual.shape[1] :], tones, inputs, label)
@@ -184,36 +186,51 @@ def _fit_played(t: Array, signals: Array, inputs: int, frequencies: Array) -> To
     return fit_tones(t, signals, frequencies) if many else problem.solve()
 
 
-def _transient(tones: Tones, inputs: int) -> float:
+def _smoothness(residual: Array) -> Array:
+    """The correlation of neighbouring samples in each row, which is near 0 for white noise."""
+    neighbours = np.einsum("ij,ij->i", residual[:, 1:], residual[:, :-1])
+    return np.asarray(np.abs(neighbours) / (np.einsum("ij,ij->i", residual, residual) + 1e-300))
+
+
+def _transient(tones: Tones, ramp: Array, inputs: int, smooth_fading: float = 2.0) -> float:
     """The size, relative to the output, of a residual that fades or drifts; 0 if none stands out.
 
-    Noise, hum and harmonics are as strong at the end as at the start, and do not count.
+    Noise, hum and harmonics are as strong at the end as at the start, and do not count. `ramp` is
+    what the tones leave of a straight line. A smooth residual fades where its power at the start
+    is `smooth_fading` times that at the end; with 0, all of it counts.
     """
-    residual, w = tones.residual[inputs:], tones.frequencies
+    residual, noise, w = tones.residual[inputs:], tones.noise[inputs:], tones.frequencies
     samples = residual.shape[1]
     freedom = samples - 2 * len(w)
     if freedom < 12:
         return 0.0
-    excess = np.zeros(len(residual))
+    excess, late = np.zeros(len(residual)), (residual[:, -samples // 3 :] ** 2).mean(axis=1)
+    smooth = _smoothness(residual) > 0.9
+    fading = np.where(smooth, smooth_fading, 2.0)
+    if not smooth_fading:
+        excess = smooth * noise
     for parts in (3, 8, 32):
         if freedom >= 4 * parts:
-            size = samples // parts
-            early, late = (
-                (part**2).mean(axis=1)
-                for part in (residual[:, :size], residual[:, -samples // 3 :])
-            )
-            stands_out = early > late * (2 + 12 * np.sqrt(parts / freedom))
-            excess = np.maximum(excess, stands_out * (early - late) * 3 / parts)
+            early = (residual[:, : samples // parts] ** 2).mean(axis=1)
+            chance = fdtri(freedom / parts, freedom / 3, 1 - _FALSE_ALARMS)
+            fades = early > late * np.maximum(fading if parts == 3 else 3, chance)
+            excess = np.maximum(excess, fades * (early - late) * 3 / parts)
     # A slow decay less its mean is a ramp, which is as large at both ends.
-    blocks = min(12, freedom // 2)
-    means = np.array([part.mean(axis=1) for part in np.array_split(residual, blocks, axis=1)])
-    ramp = np.linspace(-1, 1, blocks) / np.linalg.norm(np.linspace(-1, 1, blocks))
-    trend = (ramp @ means) ** 2
-    scatter = ((means**2).sum(axis=0) - trend) / (blocks - 2)
-    excess = np.maximum(excess, (trend > 30 * scatter) * trend / blocks)
+    blocks = min(16, freedom // 2)
+    parts_of = np.array_split(np.vstack([ramp, residual]), blocks, axis=1)
+    means = np.array([part.mean(axis=1) for part in parts_of])
+    trend = (means[:, 0] @ means[:, 1:]) ** 2 / (means[:, 0] @ means[:, 0] + 1e-300)
+    scatter = ((means[:, 1:] ** 2).sum(axis=0) - trend) / (blocks - 2)
+    drifts = trend > fdtri(1, blocks - 2, 1 - _FALSE_ALARMS) * scatter
+    excess = np.maximum(excess, drifts * trend / blocks)
     phasors = tones.phasors[inputs:, w > 0] if w.any() else tones.phasors[inputs:]
-    power = (np.abs(phasors) ** 2).sum(axis=1) / 2 + tones.noise[inputs:]
-    return float(np.sqrt(excess / (power + 1e-300)).max())
+    power = (np.abs(phasors) ** 2).sum(axis=1) / 2 + noise
+    return float(np.sqrt(excess * (excess > 0.1 * noise) / (power + 1e-300)).max())
+
+
+def _split_ramp(tones: Tones) -> tuple[Tones, Array]:
+    """The fit of the recording's own channels, and the residual of the time that follows them."""
+    return tones.channels(slice(-1)), tones.residual[-1]
 
 
 def _settled(
@@ -221,24 +238,20 @@ def _settled(
 ) -> tuple[Tones, float]:
     """Start ever later, until the transient is gone or the tones start to blur."""
     limit = max(_WELL_CONDITIONED, 2 * tones.amplification.max())
-    for fraction in _STARTS[1:]:
+    for fraction in _STARTS:
         start = int(np.searchsorted(t, fraction * t[-1]))
         if len(t) - start < 2 * len(tones.frequencies) + 12:
             break
         try:
-            later = fit_tones(t[start:], signals[:, start:], tones.frequencies)
+            later, ramp = _split_ramp(fit_tones(t[start:], signals[:, start:], tones.frequencies))
         except TooManyTonesError:
             break
         if later.amplification.max() > limit:
             break
         # The first fit has also looked for twins among the tones that were not played.
-        later.twin[:], later.likeness[:] = tones.twin, tones.likeness
-        left = _transient(later, inputs)
-        # In a short window a transient can hide, so the residual must have fallen as well.
-        hidden = np.sqrt((later.noise / (tones.noise + 1e-300))[inputs:].min()) > 0.95
-        if not left and hidden:
-            break
-        tones, transient = later, left
+        tones = replace(later, twin=tones.twin, likeness=tones.likeness)
+        # The shorter the window, the less a transient that was there a moment ago fades in it.
+        transient = _transient(tones, ramp, inputs, 1.25 if fraction <= 0.5 else 0.0)
         if transient <= _NEGLIGIBLE_TRANSIENT:
             break
     return tones, transient
@@ -251,7 +264,7 @@ def _foreign_input(t: Array, tones: Tones, inputs: int, label: str) -> list[str]
     if np.abs(periods - periods.round()).max() < 1e-3:
         return []
     left = np.einsum("ij,ij->i", residual, residual) + 1e-300
-    smooth = np.abs(np.einsum("ij,ij->i", residual[:, 1:], residual[:, :-1])) / left
+    smooth = _smoothness(residual)
     listed = (np.abs(tones.phasors[:inputs]) ** 2 * np.where(w > 0, 0.5, 1e-12)).sum(axis=1)
     share = (left / (left + len(t) * listed))[(smooth > max(0.5, 5 / len(t) ** 0.5)) & (listed > 0)]
     if share.max(initial=0) < _FOREIGN_SHARE:

@@ -6,7 +6,7 @@ A tone with the phasor P is ``Re(P exp(i w t))``. The frequency 0 is a constant.
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.linalg
@@ -47,6 +47,12 @@ class Tones:
     """The cosine of the angle between the two."""
     residual: Array
     """Shape (channels, samples)."""
+
+    def channels(self, rows: slice | Array) -> Tones:
+        """The fit of only some of the signals."""
+        return replace(
+            self, phasors=self.phasors[rows], noise=self.noise[rows], residual=self.residual[rows]
+        )
 
     @property
     def amplification(self) -> Array:
@@ -121,7 +127,7 @@ class ToneProblem:
             noise = 1e-4 * power / len(self._t)
         threshold = 40 * noise + 1e-10 * power
         chosen = [int(self._frequencies.argmin())]
-        while len(chosen) <= most + 1:
+        while len(chosen) <= min(most + 1, len(self._t) / 2 - 2):
             plane = _planes(pairs[:, chosen[-1:]], len(self._t))[:, 0]
             targets -= plane @ (plane.T @ targets)
             pairs -= np.tensordot(plane, np.tensordot(plane, pairs, (0, 0)), 1)

@@ -51,12 +51,17 @@ class LeastSquaresForm:
     def order(self) -> int:
         return self.sections.layout.order
 
-    def __call__(self, point: Array) -> System:
-        A, B = self.sections.matrices(point)
+    def fit(self, point: Array) -> tuple[Array, float]:
+        """C at `point`, and the relative RMS error of the match."""
         states = self.sections.layout.states(self.sections.settings(point), self.omega)
         rows = real_rows(states * self.weights).reshape(2 * len(states), -1)[: self.order]
         target = real_rows(np.moveaxis(self.response(point), 0, -1) * self.weights)
-        C = output_matrix(rows, target, self.ridge)[0] * self.scales[:, :1]
+        C, _, residual = output_matrix(rows, target, self.ridge)
+        error = np.linalg.norm(residual) / (np.linalg.norm(target) + 1e-300)
+        return C * self.scales[:, :1], float(error)
+
+    def __call__(self, point: Array) -> System:
+        (A, B), C = self.sections.matrices(point), self.fit(point)[0]
         B = B * self.scales[0] / self.scales[0, 0]
         if self.dt:
             # C (z - A_d)^-1 B_d = (1 - s) C (s - A)^-1 B for z = (1 + s) / (1 - s).

@@ -86,7 +86,9 @@ def fit_response(
             f"{fit.held_out_error:.0%}, so it may be poor between the values. Give more of them, "
             "a smaller basis, or ridge > 0."
         )
-    residuals = [_residual(s, response(p), kept) for s, p in zip(spectra, points, strict=True)]
+    residuals = [
+        _residual(s, response(p), kept, frequencies) for s, p in zip(spectra, points, strict=True)
+    ]
     return MeasuredResponse(
         kept,
         response,
@@ -259,9 +261,11 @@ def _gaps(
     return findings
 
 
-def _residual(spectrum: Spectrum, response: Array, kept: Array) -> float:
-    u, y = spectrum.u[:, kept], spectrum.y[:, kept]
-    predicted = np.einsum("fyu,uf->yf", response, u)
+def _residual(spectrum: Spectrum, response: Array, kept: Array, frequencies: Array) -> float:
+    """The constant may hold a sensor's offset, so it counts only where there is nothing else."""
+    counted = (frequencies[kept] > 0) | (not frequencies[kept].any())
+    u, y = spectrum.u[:, kept][:, counted], spectrum.y[:, kept][:, counted]
+    predicted = np.einsum("fyu,uf->yf", response[counted], u)
     missed, whole = ((np.abs(part) ** 2).sum(axis=1) / 2 for part in (y - predicted, y))
     shares = (missed + spectrum.unexplained) / (whole + spectrum.unexplained + 1e-300)
     return float(np.sqrt(shares[whole > 0].mean())) if whole.any() else 0.0

@@ -61,11 +61,11 @@ def fitted_gain(samples: Samples, generator: SignalGenerator, dt: float) -> Fitt
         _completing_poles(omega, omega >= 0),
     )
     misses = 0
-    for order in _orders(min(0.8 * data * channels / (channels + 1), data - 2, _MOST_FITTED)):
+    for order in _orders(data, channels):
         sections, error, ridge = fit_sections(samples, order)
         fixed = _completion(omega, [sections.poles(point) for point in samples.points])
         # As in generalised cross-validation, a fit of many settings looks better than it is.
-        spent = order * (channels + 1) / (data * channels)
+        spent = order * (channels + 1) / (data * channels + 1)
         score = _expected_error(samples, sections, fixed, ridge) / (1 - spent) ** 2
         misses = 0 if score < best[0] else misses + 1
         if score < best[0]:
@@ -94,11 +94,19 @@ def damping_gain(generator: SignalGenerator, frequencies: Array, dt: float) -> A
     return np.asarray(np.linalg.solve(np.eye(len(S)) - S + G @ L, G) if dt else G)
 
 
-def _orders(most: float) -> Iterator[int]:
+def _orders(data: int, channels: int) -> Iterator[int]:
+    """Orders whose poles and residues leave some of `data` numbers in each channel to spare."""
+    determined = data * channels / (channels + 1)
+    most = max(0.8 * determined, min(determined - 1e-9, 5), min(determined, 2))
+    most = int(min(most, data - 1, _MOST_FITTED))
     order = 2
-    while order <= max(most, 0):
+    while order < most - 1:
         yield order
-        order = min(order + 2 * max(1, order // 6), max(int(most) // 2 * 2, order + 2))
+        order += 2 * max(1, order // 6)
+    if most >= 2:
+        yield most // 2 * 2
+    if most in (1, 3, 5):
+        yield most
 
 
 def _independent_channels(samples: Samples) -> int:
@@ -139,6 +147,9 @@ def _completion(omega: Array, fitted: list[Array]) -> Array:
     """
     candidates, s = 1j * omega - _widths(omega), _with_conjugates(1j * omega)
     sizes = np.where(omega > 0, 2, 1)
+    # Completing poles leave in pairs, so an odd fit takes a real one along.
+    spare = np.full(len(fitted[0]) % 2, -np.median(omega[omega > 0]) + 0j)
+    fitted = [np.append(poles, spare) for poles in fitted]
 
     def closeness(others: Array) -> Array:
         return np.asarray(np.log(np.abs(candidates[:, None] + others.conj())))
@@ -160,7 +171,7 @@ def _completion(omega: Array, fitted: list[Array]) -> Array:
         if gains.max() <= 1e-9:
             break
         used[list(np.unravel_index(gains.argmax(), gains.shape))] = True, False
-    return _completing_poles(omega, used)
+    return np.append(_completing_poles(omega, used), spare)
 
 
 def _expected_error(samples: Samples, sections: Sections, fixed: Array, ridge: float) -> float:

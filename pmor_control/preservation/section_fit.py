@@ -7,10 +7,9 @@ outwards so that each pole follows its own resonance.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
-import scipy.linalg
 
 from ..arrays import Array
 from ..functions.axes import Axes
@@ -23,7 +22,17 @@ _MOST_TERMS = 7
 _MOST_FUNCTIONS = 20
 _BATCH = 2e6
 _LEAST_RIDGE = 1e-9
-_RIDGE_PER_ERROR = 0.3
+_RIDGE_PER_ERROR = 0.03
+_PROMISING = 100
+_CAUTION = 30.0
+"""How many samples' worth of squared error one unit of doubt about a pole costs."""
+
+_ABOVE_BAND = 12.0
+"""A pole above the band counts this much more, as it shapes the whole unmeasured roll-off."""
+
+_MOVING = 0.3
+_SEARCHED_FREQUENCIES = 600
+_POLISHING_STEPS = 4
 _GROWTH_STEPS = 8
 _FINAL_STEPS = 40
 _LEAST_PROGRESS = 3e-3
@@ -54,11 +63,23 @@ class Samples:
         most = min(most, 2 * len(response.coefficients) - 1)
         terms = max(k for k in range(1, _MOST_TERMS + 1) if graded_count(box.dim, k) <= most)
         features = Polynomials(axes, graded_indices(box.dim, terms))
-        points = points[_spread_out(axes.to_unit(points), 2 * len(features.degrees) + 3)]
+        # Between sparse samples nothing else would keep a pole from straying.
+        count = 2 * len(features.degrees) + 1
+        candidates = np.vstack([points, axes.from_unit(np.zeros((1, box.dim))), box.scatter(64)])
+        points = candidates[_spread_out(axes.to_unit(candidates), count, len(points))]
         unit = axes.to_unit(points)
         middle = unit[np.linalg.norm(unit, axis=1).argmin()]
         points = points[np.argsort(np.linalg.norm(unit - middle, axis=1), kind="stable")]
         return cls(points, features, omega, weights, response.values(points))
+
+    def thinned(self, count: int) -> Samples:
+        """About `count` of the frequencies: half evenly, half where the response moves most."""
+        rising = np.argsort(self.omega)
+        moves = np.abs(np.diff(self.values[:, rising], axis=1)).sum(axis=(0, 2, 3))
+        length = np.append(0, np.cumsum(moves + moves.mean() + 1e-300))
+        kept = rising[np.unique(np.searchsorted(length, np.linspace(0, length[-1], count)))]
+        omega, weights = self.omega[kept], self.weights[kept]
+        return replace(self, omega=omega, weights=weights, values=self.values[:, kept])
 
     @property
     def targets(self) -> Array:
@@ -70,52 +91,74 @@ def _widest_gap(unit: Array) -> float:
     return float(np.diff(np.sort(unit, axis=0), axis=0).max(initial=0))
 
 
-def _spread_out(unit: Array, count: int) -> Array:
-    """The indices of up to `count` points, each the farthest from those before it."""
+def _spread_out(unit: Array, count: int, preferred: int) -> Array:
+    """`count` indices, each of the point farthest from those before it.
+
+    The first `preferred` points are used up before any other.
+    """
     chosen, distances = [], np.linalg.norm(unit, axis=1) + 10
-    for _ in range(min(count, len(unit))):
-        chosen.append(int(distances.argmax()))
+    for k in range(count):
+        chosen.append(int(distances[: preferred if k < preferred else None].argmax()))
         distances = np.minimum(distances, np.linalg.norm(unit - unit[chosen[-1]], axis=1))
     return np.array(chosen)
 
 
 def fit_sections(samples: Samples, order: int) -> tuple[Sections, float, float]:
     """The sections, the relative RMS error of their fit, and the ridge for `output_matrix`."""
-    layout, values = Layout.around(order, samples.omega), samples.values
-    problem = _Problem(samples, layout)
+    layout = Layout.around(order, samples.omega)
+    problem, count = _Problem(samples, layout, _CAUTION), len(samples.points)
+    most = max(_SEARCHED_FREQUENCIES, 12 * order)
+    if len(samples.omega) <= most:
+        coefficients = _search(samples, layout)
+    else:
+        coefficients = _search(samples.thinned(most), layout)
+        coefficients = problem.improve(coefficients, count, len(coefficients), _POLISHING_STEPS)
+    error = problem.error(coefficients, count)
+    return Sections(layout, Expansion(samples.features, coefficients)), error, problem.ridge(error)
+
+
+def _search(samples: Samples, layout: Layout) -> Array:
+    """The settings' coefficients, shape (functions, sections, settings), from two starts."""
+    problem, values, order = _Problem(samples, layout, _CAUTION), samples.values, layout.order
     degrees = samples.features.degrees.sum(axis=1)
 
     def start(data: Array) -> Array:
         settings = layout.settings(*fit_modes(samples.omega, data, samples.weights, order))
         return np.concatenate([settings[None], np.zeros((len(degrees) - 1, *settings.shape))])
 
-    coefficients, count, stage = start(values[0]), 1, 0
+    # Doubts would hold a sharp pole back while it is still catching up with its resonance.
+    bold = _Problem(samples, layout, caution=0.0)
+    followed, count, stage = start(values[0]), 1, 0
     while count < len(values):
-        if count > 1:
-            free = min(int((degrees <= stage).sum()), count)
-            coefficients = problem.improve(coefficients, count, free, _GROWTH_STEPS)
         count, stage = min(2 * count + 1, len(values)), stage + 1
-    coefficients = problem.improve(coefficients, count, len(degrees), _GROWTH_STEPS)
+        free = len(degrees) if count == len(values) else min((degrees <= stage).sum(), count)
+        followed = bold.improve(followed, count, int(free), _GROWTH_STEPS)
+    coefficients = problem.improve(followed, count, len(degrees), _FINAL_STEPS)
     # Where the poles hardly move, or merely stand in for many, common poles are the better start.
     common = start(np.concatenate(list(values[[0, *range(max(count - 2, 1), count)]]), axis=1))
-    if problem.error(common, count) < 5 * problem.error(coefficients, count):
-        common = problem.improve(common, count, len(degrees), _GROWTH_STEPS)
-        coefficients = min(coefficients, common, key=lambda c: problem.error(c, count))
-    coefficients = problem.improve(coefficients, count, len(degrees), _FINAL_STEPS)
-    error = problem.error(coefficients, count)
-    return Sections(layout, Expansion(samples.features, coefficients)), error, problem.ridge(error)
+    if problem.error(common, count) < _PROMISING * problem.error(coefficients, count):
+        common = problem.improve(common, count, len(degrees), _FINAL_STEPS)
+        coefficients = min(coefficients, common, key=lambda c: problem.merit(c, count))
+    return coefficients
 
 
 class _Problem:
     """The fit at the first `count` points, as a function of the settings' coefficients."""
 
-    def __init__(self, samples: Samples, layout: Layout) -> None:
+    def __init__(self, samples: Samples, layout: Layout, caution: float) -> None:
         self._layout, self._omega, self._weights = layout, samples.omega, samples.weights
         self._design = samples.features.values(samples.points)
         targets = samples.targets
         self._targets = targets / (np.linalg.norm(targets, axis=(1, 2), keepdims=True) + 1e-300)
         inputs = samples.values.shape[-1]
         self._free = 2 + (2 * inputs if inputs > 1 else 0)
+        self._degrees = samples.features.degrees.sum(axis=1)
+        self._caution = caution / targets[0].size
+        self._log_omega = np.log(
+            np.sort(self._omega[self._omega > 0]) if self._omega.any() else [1]
+        )
+        gaps = np.gradient(self._log_omega) if len(self._log_omega) > 1 else np.ones(1)
+        self._log_sharpest = np.log(np.minimum(gaps, 1) / 2)
         self._batch = max(1, int(_BATCH / (targets.shape[-1] * layout.order * self._free)))
 
     def ridge(self, error: float) -> float:
@@ -129,6 +172,11 @@ class _Problem:
     def error(self, coefficients: Array, count: int) -> float:
         return float(np.sqrt(self._cost(coefficients, count, self.ridge(0)) / count))
 
+    def merit(self, coefficients: Array, count: int) -> float:
+        """The squared error, raised by the doubts about the poles."""
+        doubts = self._doubts(coefficients, count)[0]
+        return self.error(coefficients, count) ** 2 * (1 + self._caution * doubts @ doubts / count)
+
     def improve(self, coefficients: Array, count: int, functions: int, steps: int) -> Array:
         """Move the first `functions` rows of `coefficients`."""
         damping, error = 1e-4, self.error(coefficients, count)
@@ -139,17 +187,23 @@ class _Problem:
             )
             if error < 10 * _LEAST_RIDGE:
                 break
+            weight = self._caution * error**2
+            doubts, slopes = self._doubts(coefficients, count)
+            slopes = slopes[:, : len(gradient)]
+            cost += weight * doubts @ doubts
+            gradient -= weight * doubts @ slopes
+            curvature += weight * slopes.T @ slopes
             # Idle sections must not wander, so no direction counts as flatter than the rest by far.
-            scales = np.diag(curvature) + 1e-3 * cost + 1e-14 * np.diag(curvature).max()
+            scales = np.sqrt(np.diag(curvature) + 1e-3 * cost + 1e-14 * np.diag(curvature).max())
+            curvature /= np.outer(scales, scales)
             for _ in range(8):
-                matrix = curvature / np.sqrt(np.outer(scales, scales))
-                matrix[np.diag_indices_from(matrix)] += damping
-                step = scipy.linalg.lu_solve(
-                    scipy.linalg.lu_factor(matrix), gradient / np.sqrt(scales)
-                ) / np.sqrt(scales)
+                step = np.linalg.solve(curvature + damping * np.eye(len(scales)), gradient / scales)
                 trial = coefficients.copy()
-                trial[:functions, :, : self._free] += step.reshape(functions, -1, self._free)
-                reached = self._cost(trial, count, ridge)
+                trial[:functions, :, : self._free] += (step / scales).reshape(
+                    functions, -1, self._free
+                )
+                doubts = self._doubts(trial, count)[0]
+                reached = self._cost(trial, count, ridge) + weight * doubts @ doubts
                 if reached < cost:
                     break
                 damping *= 8
@@ -159,6 +213,33 @@ class _Problem:
             if reached > (1 - _LEAST_PROGRESS) * cost:
                 break
         return coefficients
+
+    def _doubts(self, coefficients: Array, count: int) -> tuple[Array, Array]:
+        """How far the poles are from what the frequencies can vouch for, and the derivatives.
+
+        A pole is in doubt where it is sharper than the spacing of the frequencies, where it lies
+        outside their band, and where it moves with the parameters. Doubts weigh in proportion to
+        the fit's error, so a fit that is exact overrules them.
+        """
+        design, (functions, sections, _) = self._design[:count], coefficients.shape
+        paired, band = self._layout.paired, self._log_omega
+        log_w, log_zeta = np.tensordot(design, coefficients[..., :2], 1).transpose(2, 0, 1)
+        # The two poles of an overdamped section lie this far to either side of log w.
+        split = paired * np.logaddexp(0, np.log(2) + 2 * log_zeta) / 2
+        turn, zero, one = 1 - np.exp(-2 * split), np.zeros(log_w.shape), np.ones(log_w.shape)
+        too_sharp = paired * (np.interp(log_w, band, self._log_sharpest) - log_zeta)
+        too_fast, too_slow = log_w + split - band[-1], band[0] - log_w + split
+        excesses = np.array([too_sharp, _ABOVE_BAND * too_fast, too_slow])
+        rates = np.array([[zero, -one], [_ABOVE_BAND * one, _ABOVE_BAND * turn], [-one, turn]])
+        slopes, own = np.zeros((*excesses.shape, functions, sections, self._free)), range(sections)
+        slopes[:, :, own, :, own, :2] = np.einsum(
+            "dvks,kf->sdkfv", rates * (excesses > 0)[:, None], design
+        )
+        moves = np.repeat(_MOVING * np.sqrt(count) * self._degrees, sections * self._free)
+        return (
+            np.append(np.maximum(excesses, 0), moves * coefficients[..., : self._free].ravel()),
+            np.vstack([slopes.reshape(excesses.size, -1), np.diag(moves)]),
+        )
 
     def _batches(self, coefficients: Array, count: int) -> list[tuple[slice, Array]]:
         rows = [slice(k, min(k + self._batch, count)) for k in range(0, count, self._batch)]

@@ -64,12 +64,7 @@ class ModelBuilder:
     def least_squares(self, order: int) -> MeasuredFamily:
         """The model of `order` states whose moments are nearest to the measured ones."""
         samples, response, scales = self._samples()
-        sections, error, ridge = fit_sections(samples, order)
-        if error > _POOR_MATCH:
-            warn(
-                f"The model of order {order} misses the measured moments by {error:.0%} (RMS). "
-                "Raise order, or check the recordings for noise and delay."
-            )
+        sections, _, ridge = fit_sections(samples, order)
         form = LeastSquaresForm(
             sections,
             response,
@@ -80,6 +75,14 @@ class ModelBuilder:
             self.data.feedthrough,
             self.data.signals.step,
         )
+        points = self.box.survey(8)
+        errors = [form.fit(point)[1] for point in points]
+        if max(errors) > _POOR_MATCH:
+            warn(
+                f"The model of order {order} misses the measured moments by {max(errors):.0%} at "
+                f"{self.box.describe(points[np.argmax(errors)])}. Raise order, or give more "
+                "parameter values."
+            )
         return self._family(form, self._moment(), _BY_CONSTRUCTION)
 
     def _moment(self) -> Expansion:
