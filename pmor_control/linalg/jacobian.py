@@ -25,4 +25,4 @@ def fine_jacobian(function: Callable[[Array], Array], x: Array, scale: float) ->
         8 * (function(x + e) - function(x - e)) - function(x + 2 * e) + function(x - 2 * e)
         for e in step * np.eye(len(x))
     ]
-    return np.array(columns).T / (12 * step)
+    return np.asarray(np.array(columns).T / (12 * step))

@@ -35,3 +35,8 @@ class LeastSquares:
         """What each row's residual would be if the fit had left that row out."""
         slack = 1 - self.leverage
         return np.where(slack > 1e-9, residuals / np.maximum(slack, 1e-9), np.inf)
+
+
+def triangular(*blocks: Array) -> Array:
+    """The R of the stacked `blocks`, which can stand for them in any least-squares problem."""
+    return np.asarray(np.linalg.qr(np.vstack(blocks), mode="r"))

@@ -10,11 +10,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..arrays import Array, real_array, real_number, whole_number
+from ..arrays import Array, real_array, whole_number
 from ..errors import ReductionError, warn
 from ..experiments.experiment import Experiment, locate
 from ..experiments.nonlinear.campaign import Campaign
 from ..experiments.nonlinear.excitation import Excitation, Snapshots, excite, initial_states
+from ..experiments.nonlinear.integration import check_rtol
 from ..experiments.nonlinear.modes import Modes
 from ..experiments.nonlinear.recorded import recorded_snapshots, track_tones
 from ..families.nonlinear import NonlinearFamily, state_bounds
@@ -226,13 +227,6 @@ class NonlinearReducer:
             _starts=starts,
             _bounds=state_bounds(np.vstack([states, starts])),
         )
-
-
-def check_rtol(rtol: object) -> float:
-    value = real_number(rtol, "rtol")
-    if not 1e-10 <= value <= 1e-2:
-        raise ReductionError(f"rtol is {value:g}. Give a value from 1e-10 to 1e-2.")
-    return value
 
 
 def _refuse_for_recordings(**options: object) -> None:

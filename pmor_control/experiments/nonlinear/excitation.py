@@ -65,7 +65,7 @@ def initial_states(generator: Generator, amplitudes: Any) -> Array:
             "each experiment."
         )
     if isinstance(generator, NonlinearGenerator):
-        return (rows[:, :, None] * generator.initial).reshape(-1, generator.order)
+        return np.reshape(rows[:, :, None] * generator.initial, (-1, generator.order))
     if w is None:
         starts = rows * generator.L.sum(axis=0)
     else:
@@ -74,7 +74,7 @@ def initial_states(generator: Generator, amplitudes: Any) -> Array:
     modes = Modes.of(generator)
     if not all(ToneRun(modes, start).swing > 1e-12 * np.abs(start).max() for start in starts):
         raise ReductionError("amplitudes has a row in which nothing oscillates. Give it a tone.")
-    return starts
+    return np.asarray(starts)
 
 
 def excite(generator: Generator, initial: Array, horizon: float = 0.0) -> Excitation:

@@ -7,11 +7,12 @@ import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
-from scipy.integrate import ODEintWarning, odeint, solve_ivp
+from scipy.integrate import ODEintWarning, Radau, odeint, solve_ivp
 
-from ...arrays import Array
+from ...arrays import Array, real_number
 from ...errors import ReductionError
 from ...linalg.jacobian import jacobian
 from ...plants.nonlinear import NonlinearPlant, Rest
@@ -23,6 +24,18 @@ _MOST_WORK = 50_000
 _REMEDY = "Use smaller amplitudes, a narrower p_range or another initial_state."
 
 Rates = Callable[[float, Array], Array]
+
+
+class _Radau(Radau):  # type: ignore[misc]
+    """Stops Newton's iteration at a twentieth of the error that a step is allowed.
+
+    SciPy iterates much further at tight tolerances, and renews the Jacobian many times to get
+    there. That takes three times as long for the same accuracy.
+    """
+
+    def __init__(self, *args: Any, **kwargs: Any) -> None:
+        super().__init__(*args, **kwargs)
+        self.newton_tol = 0.05
 
 
 def integrate(rates: Rates, start: Array, times: Array, period: float, tolerance: Array) -> Array:
@@ -42,6 +55,13 @@ def integrate(rates: Rates, start: Array, times: Array, period: float, tolerance
     return np.asarray(states[places[: len(times)]])
 
 
+def check_rtol(rtol: object) -> float:
+    value = real_number(rtol, "rtol")
+    if not 1e-10 <= value <= 1e-2:
+        raise ReductionError(f"rtol is {value:g}. Give a value from 1e-10 to 1e-2.")
+    return value
+
+
 def faded_input(excitation: Excitation, start: float, fade: float) -> Callable[[float], Array]:
     """The input as a function of the time since `start`, rising smoothly from rest over `fade`.
 
@@ -53,7 +73,8 @@ def faded_input(excitation: Excitation, start: float, fade: float) -> Callable[[
         if t >= fade:
             return signal(start + t)
         angle = 2 * math.pi * t / fade
-        return rest + (angle - math.sin(angle)) / (2 * math.pi) * (signal(start + t) - rest)
+        share = (angle - math.sin(angle)) / (2 * math.pi)
+        return np.asarray(rest + share * (signal(start + t) - rest))
 
     return value
 
@@ -93,7 +114,7 @@ class Simulator:
         if self._rings:
             states = self._radau(rates, local)
         else:
-            # LSODA's global error is about a hundred times its local one.
+            # LSODA's global error can be a hundred times its local one.
             tolerance = self.rtol / 100 * np.append(1, self._sizes)
             states = integrate(rates, self.rest.state, local, self.excitation.period, tolerance)
         with np.errstate(all="ignore"):
@@ -120,7 +141,7 @@ class Simulator:
 
         with np.errstate(all="ignore"):
             solution = solve_ivp(
-                limited, (0, times[-1]), self.rest.state, "Radau", times, jac=slopes,
+                limited, (0, times[-1]), self.rest.state, _Radau, times, jac=slopes,
                 rtol=self.rtol, atol=self.rtol * self._sizes, max_step=period / 4,
             )  # fmt: skip
         if not solution.success:

@@ -58,7 +58,7 @@ class Modes:
         count = len(tones)
         terms = max(t for t in range(3, 10) if t == 3 or _affordable(2 * count, t))
         signed = graded_indices(2 * count, terms)[1:].reshape(-1, 2, count)
-        signed = signed[~(signed > 0).all(axis=1).any(axis=1)]
+        signed = signed[signed.min(axis=1).sum(axis=1) == 0]
         vectors = np.zeros((len(signed), len(self.frequencies)), dtype=int)
         vectors[:, tones] = signed[:, 0] - signed[:, 1]
         return vectors

@@ -17,6 +17,7 @@ from ...errors import ReductionError
 from ...experiments.nonlinear.excitation import Snapshots
 from ...functions.features import graded_count, graded_indices
 from ...functions.monomials import Monomials, largest_monomials
+from ...linalg.least_squares import triangular
 from .kappa import row_weights, run_errors, typical
 
 _DECAY = 0.4
@@ -58,7 +59,7 @@ def fit_states(data: list[Snapshots], history: Array, terms: int | None, ridge: 
     groups: dict[bytes, list[int]] = {}
     for k, one in enumerate(data):
         groups.setdefault(one.states.tobytes(), []).append(k)
-    fewest = min(np.count_nonzero(~one.held & (one.runs >= 0)) for one in data)
+    fewest = min(int((~one.held & (one.runs >= 0)).sum()) for one in data)
     monomials = _monomials(data, history, terms, fewest, len(groups) == 1)
     if fewest < len(monomials.exponents) and not ridge:
         raise ReductionError(
@@ -152,7 +153,7 @@ class _Trial:
         rows = weights * np.hstack([design, *(one.outputs for one in members)])
         penalty = np.eye(len(scales), rows.shape[1]) * (np.sqrt(ridge) * scales)[:, None]
         norm = np.linalg.norm(weights)
-        R = np.linalg.qr(np.vstack([rows[~first.held], penalty]) / norm, mode="r")[: len(scales)]
+        R = triangular(rows[~first.held], penalty)[: len(scales)] / norm
         states, runs = first.states[first.held], first.runs[first.held]
         sizes = np.array([first.states[first.runs == k].std(axis=0) for k in range(runs.max() + 1)])
         shakes = _SHAKE * sizes[runs] * np.random.default_rng(0).standard_normal(states.shape)
@@ -174,7 +175,7 @@ class _Trial:
         """For each member, with all its rows: the factor, target, solution and design."""
         known = np.hstack([self.R[:count, :count], self.c[:count]])
         more = np.delete(self.held, np.s_[count : len(self.R)], axis=1)
-        R, c = np.split(np.linalg.qr(np.vstack([known, more]), mode="r")[:count], [count], axis=1)
+        R, c = np.split(triangular(known, more)[:count], [count], axis=1)
         solutions = np.split(_damped(R, c, np.array([damping]))[0], len(self.members), axis=1)
         design, targets = self.design[:, :count], np.split(c, len(self.members), axis=1)
         return [(R, target, x, design) for target, x in zip(targets, solutions, strict=True)]

@@ -10,7 +10,7 @@ from ...experiments.nonlinear.excitation import Snapshots
 from ...functions.axes import Axes
 from ...functions.basis import RadialBasis
 from ...functions.features import Features, Radials
-from ...linalg.least_squares import LeastSquares
+from ...linalg.least_squares import LeastSquares, triangular
 from ...parameters import ParameterBox
 from .kappa import AtPoint, JointMoment, MomentFit, row_weights, run_errors, spare_points
 
@@ -46,17 +46,17 @@ def fit_joint(data: list[Snapshots], features: Features, ridge: Array) -> Moment
     trained, whole = [], []
     for one, design in zip(data, designs, strict=True):
         weighted = row_weights(one)[:, None] * np.hstack([design, one.outputs])
-        trained.append(np.linalg.qr(weighted[~one.held], mode="r"))
-        whole.append(np.linalg.qr(np.vstack([trained[-1], weighted[one.held]]), mode="r"))
+        trained.append(triangular(weighted[~one.held]))
+        whole.append(triangular(trained[-1], weighted[one.held]))
 
     def solve(blocks: list[Array]) -> tuple[Array, int]:
-        R = np.linalg.qr(np.vstack(blocks), mode="r")
-        problem = LeastSquares.factor(R[:, :count], ridge)
-        weights = problem.solver @ R[:, count:]
-        # Wide radial functions are so nearly dependent that an explicit solver needs refining.
-        return weights + problem.solver @ (R[:, count:] - R[:, :count] @ weights) * (
-            not ridge.any()
-        ), problem.rank
+        R, c = np.split(triangular(*blocks), [count], axis=1)
+        problem = LeastSquares.factor(R, ridge)
+        weights = problem.solver @ c
+        if not ridge.any():
+            # Wide radial functions are so nearly dependent that an explicit solver loses digits.
+            weights += problem.solver @ (c - R @ weights)
+        return weights, problem.rank
 
     trial, (weights, rank) = solve(trained)[0], solve(whole)
     if rank < count and not isinstance(features, Radials):

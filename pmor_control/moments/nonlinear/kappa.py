@@ -90,7 +90,7 @@ def run_errors(data: Snapshots, predicted: Array, rows: Array | None = None) -> 
         np.maximum(*relative_errors(outputs[runs == k], predicted[..., runs == k, :]))
         for k in range(runs.max() + 1)
     ]
-    return np.minimum(np.nan_to_num(np.stack(errors, axis=-1), nan=1e100), 1e100)
+    return np.asarray(np.fmin(np.stack(errors, axis=-1), 1e100))
 
 
 def row_weights(data: Snapshots) -> Array:

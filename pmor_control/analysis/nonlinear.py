@@ -1,0 +1,248 @@
+"""Compare a nonlinear family with its plant in time."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import control as ct
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..arrays import Array, real_array
+from ..errors import ReductionError
+from ..experiments.batch import Simulation, run_simulations
+from ..experiments.cache import Outcome
+from ..experiments.nonlinear.campaign import plant_memory
+from ..experiments.nonlinear.excitation import Excitation, excite, initial_states
+from ..experiments.nonlinear.integration import Simulator, faded_input
+from ..families.nonlinear import NonlinearFamily
+from ..generator import SignalGenerator
+from ..moments.nonlinear.kappa import relative_errors
+from ..nonlinear_generator import input_count
+from ..parallel import Workers
+from ..plants.factory import Plant
+from ..plants.matrices import Signals
+from ..plants.nonlinear import NonlinearFactory, NonlinearPlant
+
+_RTOL = 1e-7
+_STEADY = 0.75
+"""The share of the time after which the response counts as steady."""
+
+_SHOWN_PERIODS, _SHOWN_ROWS = 8, 5
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class NonlinearComparison:
+    """Time responses of a plant and a family. Errors are over the last quarter of the time.
+
+    Attributes
+    ----------
+    ps : ndarray
+        The parameter values, shape (count,), or (count, parameters).
+    timepts : ndarray, shape (samples,)
+    inputs : ndarray, shape (inputs, samples)
+    plant_outputs, model_outputs : ndarray, shape (count, outputs, samples)
+    rms_error : ndarray, shape (count,)
+        The RMS error over the RMS of the plant's output, for the worst output.
+    oscillation_error : ndarray, shape (count,)
+        The same with the means removed.
+    peak_error : ndarray, shape (count,)
+        The largest absolute error, in the output's units.
+    in_trained_region : bool ndarray, shape (count, samples)
+        Where each member's state was like those that it was trained on.
+    """
+
+    ps: Array
+    timepts: Array
+    inputs: Array
+    plant_outputs: Array
+    model_outputs: Array
+    rms_error: Array
+    oscillation_error: Array
+    peak_error: Array
+    in_trained_region: Array
+    _labels: tuple[str, ...]
+    _signals: Signals
+    _period: float
+
+    def __repr__(self) -> str:
+        t, width = self.timepts, max(map(len, self._labels))
+        steady = _steady(t)
+        lines = [
+            f"Steady-state errors from {t[steady][0]:.4g} to {t[-1]:.4g} s",
+            f"{'':{width}}  relative RMS  means removed  absolute peak  in trained region",
+        ]
+        for k, label in enumerate(self._labels):
+            lines.append(
+                f"{label:{width}}  {self.rms_error[k]:12.2e}  {self.oscillation_error[k]:13.2e}  "
+                f"{self.peak_error[k]:13.2e}  {self.in_trained_region[k, steady].mean():17.0%}"
+            )
+        return "\n".join(lines)
+
+    def plot(self, kind: str | None = None, *, output: int = 0, title: str | None = None) -> Any:
+        """Plot the responses, a row for each of up to five parameter values.
+
+        Parameters
+        ----------
+        kind : {"response", "error"}, optional
+            Both outputs, or their difference, over the whole time. By default an overview: the
+            start, the steady state and the error.
+        output : int
+            Which output to show.
+        title : str, optional
+            The figure's title.
+
+        Returns
+        -------
+        control.ControlPlot
+        """
+        import matplotlib.pyplot as plt
+
+        t, shown = self.timepts, _SHOWN_PERIODS * self._period
+        always = np.ones(len(t), bool)
+        views = {
+            None: {"Start": t <= t[0] + shown, "Steady state": t >= t[-1] - shown, "Error": always},
+            "response": {"Response": always},
+            "error": {"Error": always},
+        }
+        if kind not in views:
+            raise ReductionError(
+                f"kind is {kind!r}, but a nonlinear comparison is made in time. Use 'response', "
+                "'error' or None."
+            )
+        if output not in range(len(self._signals.outputs)):
+            raise ReductionError(
+                f"output is {output!r}. Give an index below {len(self._signals.outputs)}."
+            )
+        columns, name = views[kind], self._signals.outputs[output]
+        rows = np.unique(np.linspace(0, len(self.ps) - 1, _SHOWN_ROWS).round().astype(int))
+        figure, axes = plt.subplots(
+            len(rows), len(columns), squeeze=False, sharex="col", layout="constrained",
+            figsize=(max(8, 4 * len(columns)), 1.2 + 1.7 * len(rows)),
+        )  # fmt: skip
+        lines = np.empty(axes.shape, dtype=object)
+        for i, k in enumerate(rows):
+            y, psi = self.plant_outputs[k, output], self.model_outputs[k, output]
+            for j, (heading, part) in enumerate(columns.items()):
+                ax = axes[i, j]
+                if heading == "Error":
+                    lines[i, j] = ax.semilogy(t, np.abs(psi - y), "C2", lw=0.7)
+                    ax.set_ylim(bottom=self.peak_error[k] / 100 or None)
+                else:
+                    lines[i, j] = ax.plot(t[part], y[part], "C0", label="plant")
+                    lines[i, j] += ax.plot(t[part], psi[part], "C3--", label="reduced")
+                    ax.ticklabel_format(axis="y", useOffset=False)
+                ax.fill_between(
+                    t[part], 0, 1, where=~self.in_trained_region[k, part], color="0.88", lw=0,
+                    transform=ax.get_xaxis_transform(), label="outside the trained region",
+                )  # fmt: skip
+                label = f"|error| in {name}" if heading == "Error" else name
+                ax.set_ylabel(label if j else "\n".join([*self._labels[k].split(", "), label]))
+                ax.margins(x=0)
+                axes[0, j].set_title(heading)
+                axes[-1, j].set_xlabel("Time [s]")
+        legend = figure.legend(
+            *axes[0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=3
+        )
+        figure.suptitle(title or "Plant and reduced model under the generator's input")
+        return ct.ControlPlot(lines, axes, figure, legend=legend)
+
+
+def compare_nonlinear(
+    plant: Plant,
+    family: NonlinearFamily,
+    ps: Any = None,
+    *,
+    amplitudes: ArrayLike | None = None,
+    timepts: ArrayLike | None = None,
+    initial_state: Any = None,
+    n_jobs: int | None = None,
+    progress: bool | None = None,
+) -> NonlinearComparison:
+    """Simulate `plant` and `family` from rest, as the generator's signal fades in over one period.
+
+    `compare` documents the arguments.
+    """
+    box, generator = family._box, family.generator
+    workers = Workers(n_jobs, progress)
+    factory = NonlinearFactory(plant, box, input_count(generator), initial_state)
+    if ps is not None:
+        points = box.points(ps, "ps")
+    else:
+        points = box.spread(np.array([[0.07], [0.43], [0.89]])) if box.dim == 1 else box.scatter(5)
+    if amplitudes is not None and np.ndim(amplitudes) > 1 and len(np.asarray(amplitudes)) > 1:
+        raise ReductionError("amplitudes has several rows. Compare one row at a time.")
+    starts = family._starts if amplitudes is None else initial_states(generator, amplitudes)
+    run, start = max(((excite(generator, x), x) for x in starts), key=lambda pair: pair[0].swing)
+    t = _default_times(family, factory, run, points) if timepts is None else _check_times(timepts)
+    run = excite(generator, start, t[-1])
+
+    simulations = [
+        Simulation(box.describe(point), partial(_respond, factory(point), run, t), None)
+        for point in points
+    ]
+    full = np.array([outcome["outputs"] for outcome in run_simulations(simulations, workers)])
+    if full.shape[2] != len(family._signals.outputs):
+        raise ReductionError(
+            f"The plant has {full.shape[2]} output(s) and the family "
+            f"{len(family._signals.outputs)}. Compare a family with its own plant."
+        )
+    signal = faded_input(run, 0.0, run.period)
+    u = np.array([signal(time) for time in t])
+    reduced, inside = [], []
+    for point in points:
+        states, member = family._observer.follow(signal, t, run, point), family._member(point)
+        reduced.append(member._kappa.values(states))
+        inside.append(member.in_trained_region(states.T, u.T))
+    model, steady = np.array(reduced), _steady(t)
+    whole, oscillation = relative_errors(full[:, steady], model[:, steady])
+    return NonlinearComparison(
+        points[:, 0] if box.dim == 1 else points,
+        t,
+        u.T,
+        full.transpose(0, 2, 1),
+        model.transpose(0, 2, 1),
+        whole,
+        oscillation,
+        np.abs(model - full)[:, steady].max(axis=(1, 2)),
+        np.array(inside),
+        tuple(box.describe(point) for point in points),
+        family._signals,
+        run.period,
+    )
+
+
+def _respond(plant: NonlinearPlant, run: Excitation, t: Array) -> Outcome:
+    simulator = Simulator(plant, plant.rest(run.rest_input), run, _RTOL)
+    return {"outputs": simulator.outputs(0.0, t, run.period)}
+
+
+def _steady(t: Array) -> Array:
+    return np.asarray(t >= min(t[0] + _STEADY * (t[-1] - t[0]), t[-2]))
+
+
+def _check_times(timepts: ArrayLike) -> Array:
+    t = real_array(timepts, "timepts")
+    if t.ndim != 1 or t.size < 2 or t[0] < 0 or (np.diff(t) <= 0).any():
+        raise ReductionError("timepts must be a 1-D array of rising times, from 0 or later.")
+    return t
+
+
+def _default_times(
+    family: NonlinearFamily, factory: NonlinearFactory, run: Excitation, points: Array
+) -> Array:
+    """Long enough for the plant and the model to settle before the last quarter."""
+    memory, generator, gain = (
+        plant_memory(factory, run, points),
+        family.generator,
+        family._observer.gain,
+    )
+    if isinstance(generator, SignalGenerator) and not callable(gain):
+        poles = np.linalg.eigvals(generator.S - gain @ generator.L)
+        # Poles among very slow tones never settle, but hardly show in the output.
+        rates = -poles.real[np.abs(poles) * run.period > 0.2]
+        memory = max(memory, min(1 / rates.min(initial=np.inf), 25 * run.period))
+    end = max(12 * memory, 24 * run.period) / _STEADY
+    return np.linspace(0, end, min(int(32 * end / run.period), 100_000) + 1)
