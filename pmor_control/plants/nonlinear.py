@@ -164,7 +164,7 @@ class NonlinearFactory:
                 "value, for each."
             )
         self._outputs = self._outputs or system.noutputs
-        if system.noutputs != self._outputs:
+        if system.noutputs not in (None, self._outputs):
             raise ReductionError(
                 f"It has {system.noutputs} output(s) here and {self._outputs} elsewhere. Keep the "
                 "outputs the same on the whole range."

@@ -16,7 +16,7 @@ from ...linalg.jacobian import jacobian
 from ...nonlinear_generator import NonlinearGenerator, rates_of, signal_of
 
 _SWINGS = 24
-_MOST_STEPS = 200_000
+_MOST_STEPS = 100_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,8 +60,11 @@ def trace(generator: NonlinearGenerator, initial: Array, horizon: float = 0.0) -
     def advance() -> None:
         with np.errstate(all="ignore"):
             solver.step()
+        # With nothing left to follow, the steps grow until the time overflows.
+        if not solver.t < 1e100:
+            raise _refusal(initial, "dies out")
         if solver.status != "running" or not np.abs(solver.y).max() < 1e9 * size:
-            raise _refusal(initial, "diverges or comes to rest")
+            raise _refusal(initial, "diverges")
         if solver.t > times[-1]:
             times.append(solver.t)
             path.append(solver.y.copy())

@@ -80,7 +80,8 @@ def _leftover(before: Array, now: Array, run: Array, constants: float, rtol: flo
     sizes = np.maximum(run.std(axis=0), 1e-6 * np.abs(run).max(axis=0))
     sizes = np.maximum(sizes, 1e-9 * sizes.max() or 1.0)
     gap = float((np.abs(now - before) / sizes).max())
-    # The linearisation is believed only where the gap is as small as it predicts.
-    if constants and rtol < gap <= max(30 * np.exp(-constants), 1e-4):
+    # The linearisation is believed only where the gap is as small as it predicts, or so small
+    # that it may be the integrator's own error.
+    if constants and rtol < gap <= max(30 * np.exp(-constants), min(1000 * rtol, 0.02)):
         return gap / float(np.expm1(min(constants, TIME_CONSTANTS)))
     return gap

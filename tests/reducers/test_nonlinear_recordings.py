@@ -1,0 +1,75 @@
+import numpy as np
+import pytest
+from nonlinear_plants import W, cubic, moment_error, recording
+from scipy.integrate import odeint
+
+import pmor_control as pmor
+
+PS = np.linspace(1, 2, 9)
+
+
+def fit(recordings, **options):
+    return pmor.NonlinearReducer(recordings, **{"frequencies": W, **options}).reduce()
+
+
+def test_amplitudes_and_phases_are_read_from_each_recording():
+    rng = np.random.default_rng(0)
+    played = [(rng.uniform(0.3, 1, 2) * np.exp(6j * rng.random(2)), p) for p in PS for _ in "abc"]
+    family = fit([recording(*one) for one in rng.permutation(np.array(played, dtype=object))])
+    assert family.p_range == (1, 2)
+    assert moment_error(family, [0.6, 0.7], 1.43) < 1e-5
+
+
+def test_amplitudes_played_at_one_value_inform_the_others():
+    levels = [0.4, 1.0, 0.7]
+    ps = np.linspace(1, 2, 12)
+    family = fit([recording([levels[k % 3]] * 2, p) for k, p in enumerate(ps)])
+    assert moment_error(family, [0.85, 0.85], ps[3]) < 2e-3
+
+
+def test_noise_is_averaged_out():
+    noisy = [recording([a, a / 2], p, 0.03, k) for k, p in enumerate(PS) for a in (0.5, 1)]
+    assert moment_error(fit(noisy), [0.75, 0.375], 1.43) < 0.015
+
+
+def test_one_level_of_a_constant_gives_a_linear_plant_its_static_gain():
+    t = np.linspace(0, 60, 600)
+    records = [pmor.Experiment(t, 2 + np.cos(t), 2 * p + np.sin(t), p) for p in PS]
+    family = fit(records, frequencies=[0, 1])
+    np.testing.assert_allclose(family.moment(1.3), [[1.3, 0, -1]], atol=1e-6)
+
+
+def test_a_nonlinear_generator_is_followed_through_the_recorded_input():
+    def s(w):
+        return [w[1], (1 - w[0] ** 2) * w[1] - w[0]]
+
+    def run(p):
+        t = np.linspace(0, 50, 1000)
+        x = odeint(lambda x, _: [*s(x), x[0] - p * x[2]], [-1, 0.5, 0], t, rtol=1e-9, atol=1e-9).T
+        return t, x
+
+    records = [pmor.Experiment(t, x[0], cubic(x[2]), p) for p in PS[::2] for t, x in [run(p)]]
+    generator = pmor.NonlinearGenerator(s, lambda w: w[0], [2, 0])
+    family = pmor.NonlinearReducer(records, generator=generator).reduce()
+    x = run(1.4)[1][:, 500:]
+    assert np.abs(family.kappa(x[:2], 1.4) - cubic(x[2])).max() < 0.01
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"frequencies": W / (2 * np.pi)}, "not a signal of the generator"),
+        ({"amplitudes": [1, 1]}, "cannot be used with recordings"),
+        ({"window": (500, 600)}, "Move the window"),
+        ({"snapshots": 10_000}, "Ask for fewer"),
+    ],
+)
+def test_refusals(options, message):
+    with pytest.raises(pmor.ReductionError, match=message):
+        fit([recording([1, 0.5], p) for p in PS], **options)
+
+
+def test_a_tone_that_is_not_listed_warns():
+    with pytest.warns(pmor.ReductionWarning) as caught:
+        fit([recording([1, 0.2], p) for p in PS[::2]], frequencies=W[:1])
+    assert "recording 0 (p = 1)" in str(caught[0].message)
