@@ -12,14 +12,18 @@ import numpy as np
 from ..arrays import Array
 from ..errors import ReductionError
 from ..experiments.spectrum import Spectrum, listing
-from ..functions.features import Expansion, Features
+from ..functions.axes import Axes
+from ..functions.features import Expansion, Features, Polynomials, graded_indices
 from ..functions.fit import fit_samples
+from ..linalg.least_squares import LeastSquares
 from ..parameters import ParameterBox
 
 _FAINTEST = 1e-5
 """A tone this far below the input's strongest is taken for rounding."""
 
 _LEAST_COVER = 0.9
+_MOST_INTERPOLATED = 5
+_LARGEST_OVERSHOOT = 3.0
 _POOR_FIT = 0.1
 _POOR_PREDICTION = 0.3
 
@@ -51,7 +55,9 @@ def fit_response(
 ) -> MeasuredResponse:
     """Pool the recordings at each of `points`, one for each spectrum, and fit across them."""
     distinct, group = _group(points, box)
-    members = [[spectra[k] for k in np.flatnonzero(group == g)] for g in range(len(distinct))]
+    members = [
+        [spectra[k] for k in np.flatnonzero(group == g).tolist()] for g in range(len(distinct))
+    ]
     pooled = [_pool(recordings, frequencies, estimator) for recordings in members]
     values, known = (np.array(part) for part in zip(*pooled, strict=True))
     findings = [finding for spectrum in spectra for finding in spectrum.findings]
@@ -71,6 +77,13 @@ def fit_response(
         dropped = f" The family leaves out {listing(frequencies[~kept])}."
         gaps = [gaps[0] + dropped, *gaps[1:]] if gaps else [findings.pop() + dropped]
     fit = fit_samples(box, distinct, _as_real(values[:, kept]), features, ridge)
+    if features is None and fit.residual > 3 * max(map(_relative_noise, spectra)):
+        through = _interpolating(box, distinct)
+        fit = (
+            fit_samples(box, distinct, _as_real(values[:, kept]), through, ridge)
+            if through
+            else fit
+        )
     response = Expansion(fit.expansion.features, _as_complex(fit.expansion.coefficients) * scales)
     if fit.residual > _POOR_FIT:
         misses = _norms(response.values(distinct) / scales - values[:, kept])
@@ -97,6 +110,28 @@ def fit_response(
         fit.held_out_error,
         tuple(dict.fromkeys(findings + gaps)),
     )
+
+
+def _relative_noise(spectrum: Spectrum) -> float:
+    spread = spectrum.spread[np.isfinite(spectrum.spread)].sum()
+    pairs = (spectrum.input_noise, spectrum.u), (spectrum.output_noise, spectrum.y)
+    shares = [noise.sum() * spread / ((np.abs(x) ** 2).sum() + 1e-300) for noise, x in pairs]
+    return float(np.sqrt(sum(shares)))
+
+
+def _interpolating(box: ParameterBox, points: Array) -> Features | None:
+    """The polynomial through a few well spread values, which are too few to cross-validate."""
+    if box.dim > 1 or len(points) > _MOST_INTERPOLATED:
+        return None
+
+    def overshoot(features: Polynomials) -> float:
+        weights = LeastSquares.factor(features.values(points)).solver
+        values = features.on_unit(np.linspace(-1, 1, 41)[:, None]) @ weights
+        return float(np.abs(values).sum(axis=1).max())
+
+    degrees = graded_indices(1, len(points))
+    best = min((Polynomials(a(box), degrees) for a in (Axes.linear, Axes.natural)), key=overshoot)
+    return best if overshoot(best) <= _LARGEST_OVERSHOOT else None
 
 
 def channel_scales(values: Array) -> Array:
@@ -206,7 +241,7 @@ def _fill_gaps(
     """Fill in unknown `values` from the other points. Return which (frequency, input) are whole."""
     flat = known.reshape(len(known), -1)
     patterns, which = np.unique(flat, axis=1, return_inverse=True)
-    usable, by_input = flat.all(axis=0), values.swapaxes(2, 3)
+    usable, by_input = np.asarray(flat.all(axis=0)), values.swapaxes(2, 3)
     for k, present in enumerate(patterns.T):
         if present.all() or present.sum() <= box.dim:
             continue

@@ -53,7 +53,7 @@ def fitted_gain(samples: Samples, generator: SignalGenerator, dt: float) -> Fitt
     """Try rising orders of the rational fit, and keep the one that promises the least error."""
     omega, inputs = samples.omega, samples.values.shape[-1]
     samples = replace(samples, values=samples.values.reshape(*samples.values.shape[:2], -1, 1))
-    data = len(omega) + np.count_nonzero(omega)
+    data = len(omega) + int(np.count_nonzero(omega))
     channels = _independent_channels(samples)
     best: tuple[float, Sections | None, Array] = (
         np.inf,

@@ -175,7 +175,8 @@ class _Problem:
     def merit(self, coefficients: Array, count: int) -> float:
         """The squared error, raised by the doubts about the poles."""
         doubts = self._doubts(coefficients, count)[0]
-        return self.error(coefficients, count) ** 2 * (1 + self._caution * doubts @ doubts / count)
+        raised = 1 + self._caution * float(doubts @ doubts) / count
+        return self.error(coefficients, count) ** 2 * raised
 
     def improve(self, coefficients: Array, count: int, functions: int, steps: int) -> Array:
         """Move the first `functions` rows of `coefficients`."""
@@ -285,7 +286,7 @@ class _Problem:
         return misfit + penalty, gradient.ravel(), curvature.reshape(gradient.size, -1), error
 
     def _slopes(self, settings: Array) -> tuple[Array, Array]:
-        """The states, and their derivatives (points, sections, settings, 2, inputs, frequencies)."""
+        """The states and their slopes (points, sections, settings, 2, inputs, frequencies)."""
         layout, s = self._layout, 1j * self._omega
         w, zeta, stretch = layout.rates(settings)
         resolvents, (B, scale) = (

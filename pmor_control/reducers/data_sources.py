@@ -8,7 +8,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from ..arrays import Array, real_array
-from ..errors import ReductionError
+from ..errors import ReductionError, warn
 from ..experiments.experiment import Experiment, describe, locate
 from ..experiments.simulation import Schedule, simulated_spectra
 from ..experiments.spectrum import Spectrum, analyse
@@ -28,6 +28,7 @@ Window: TypeAlias = tuple[float, float] | None
 _ACCURATE = 1e-4
 _ACCEPTABLE = 2e-2
 _ROUNDS = 4
+_LEAST_SPAN = 0.7
 
 
 @dataclass(frozen=True, eq=False)
@@ -156,5 +157,10 @@ class Simulator:
             raise ReductionError(
                 "samples holds only one value of a parameter, which shows nothing of how the "
                 "plant varies. Give two or more."
+            )
+        if (np.ptp(points, axis=0) < _LEAST_SPAN * (box.high - box.low)).any():
+            warn(
+                f"samples spans less than {_LEAST_SPAN:.0%} of p_range, and the rest is "
+                "extrapolated. Add samples near the ends, or narrow p_range."
             )
         return [points]
