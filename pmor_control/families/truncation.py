@@ -51,10 +51,10 @@ class Truncation:
 
     def member(self, system: System, balanced: Balanced, point: Array) -> System:
         box, others = self.model.box, balanced.others
-        if others.order and self.plant_is_stable and not self.one_sided and box.contains(point):
+        if others.order and self.plant_is_stable and box.contains(point):
             warn(
                 f"The member at {box.describe(point)} may miss the tolerance, because an unstable "
-                "artefact had to be dropped. Check it with pmor.compare, or reduce with a lower tol."
+                "artefact had to be dropped. Check it with pmor.compare, or lower tol."
             )
             others = others.split(np.zeros(others.order, dtype=bool))[0]
             balanced = replace(balanced, others=others)

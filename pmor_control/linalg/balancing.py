@@ -81,7 +81,7 @@ class Balanced:
         return replace(self, others=self.others.split(~weak)[0])
 
     def reduced(self, order: int, rounding: float) -> System:
-        """The modes that were set aside, with the best stable states that `order` leaves room for."""
+        """The modes that were set aside, and as many stable states as `order` has room for."""
         stable = self.truncated(order - self.others.order)
         if not self.others.order:
             return stable

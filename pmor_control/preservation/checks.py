@@ -15,7 +15,7 @@ from .certificate import Certificate
 from .supply import Preserve, Rate, Supply, property_name
 
 _ROUNDING = 1e-8
-_ZEROS_UP_TO = 120
+ZEROS_UP_TO = 120
 
 
 @dataclass(frozen=True)
@@ -59,7 +59,7 @@ def dissipativity(system: System, rate: Rate) -> Verdict:
     warped = system.continuous()
     response = Response(warped)
     grid = resolving_grid(response.poles)
-    if system.order <= _ZEROS_UP_TO:
+    if system.order <= ZEROS_UP_TO:
         # The supply changes sign only at these frequencies, so no narrow violation is missed.
         crossings = np.unique(np.abs(_supply_zeros(warped, rate).imag))
         between = (crossings[1:] + crossings[:-1]) / 2

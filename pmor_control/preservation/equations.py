@@ -24,6 +24,8 @@ from .supply import Rate, Supply
 
 LARGEST_RICCATI = 300
 
+_SWEEPS = 4
+
 
 class UnsolvableError(ArithmeticError):
     """An equation has no solution at `point`, where the plant may lack the property."""
@@ -72,6 +74,33 @@ def growing_fits(solve: Callable[[Array], Array], plant: ParametricSystem) -> It
         if finished:
             return
         budget = max(budget + dim, int(1.45 * budget))
+
+
+def natural_frame(plant: ParametricSystem) -> Array:
+    """R for which the states R x are as near to normal ones as the whole range allows.
+
+    Margins are measured in these states, so that they do not depend on the user's. Each sweep
+    balances the Gramians that would arise if every state were also driven and measured.
+    """
+    box, identity = plant.box, np.eye(plant.order)
+    systems = [plant.at(point).continuous() for point in (box.center, box.low, box.high)]
+    R, inverse = identity, identity
+
+    def factor(pairs: Iterator[tuple[Array, Array]]) -> Array:
+        total = 0 * identity
+        for A, C in pairs:
+            X = Lyapunov(A).solve(identity / len(A) + C.T @ C / np.vdot(C, C))
+            total += X / np.trace(X)
+        return np.linalg.cholesky(total)
+
+    with suppress(UnstableError, np.linalg.LinAlgError):
+        for _ in range(_SWEEPS):
+            framed = [system.project(R.T, inverse) for system in systems]
+            reach = factor((s.A.T, s.B.T) for s in framed)
+            sight = factor((s.A, s.C) for s in framed)
+            U, sigma, Vt = np.linalg.svd(sight.T @ reach)
+            R, inverse = (sight @ U / np.sqrt(sigma)).T @ R, inverse @ reach @ Vt.T / np.sqrt(sigma)
+    return R
 
 
 def rate_weight(plant: ParametricSystem) -> Array:
@@ -134,7 +163,7 @@ def dissipative_routes(plant: ParametricSystem, supply: Supply, smooth: bool) ->
 
 
 def _riccati_fits(plant: ParametricSystem, supply: Supply, smooth: bool) -> Iterator[Expansion]:
-    """Solutions with half of the margin that the plant has, so that a fit of them stays valid."""
+    """Solutions with half of the margin that the plant has, so that a fit stays valid."""
     box, weight = plant.box, rate_weight(plant)
     points = box.survey(12 * box.dim, seed=7)
     systems = [plant.at(point).continuous() for point in points]

@@ -26,6 +26,9 @@ from .supply import Rate, Supply
 _SLACK = 1e-12
 """Rounding that a non-strict inequality may be off by, relative to the size of each row."""
 
+DENSE_SLACK = 1e-10
+"""The same after a dense change of coordinates, which magnifies the plant's own rounding."""
+
 _MARGIN = 1e-13
 """What a strict one must hold by."""
 
@@ -63,18 +66,19 @@ class _Ports:
         return cls(rate.S @ Z + R, rate.Q @ Z, constant * rate.Q)
 
 
-def _holds(system: System, ports: _Ports | None, strict: bool, center_rows: Array) -> bool:
+def _holds(system: System, ports: _Ports | None, allowed: float, center_rows: Array) -> bool:
+    """The inequality, off by at most `allowed`; where that is negative, with that margin."""
     X, F, G, n = system.mass, system.A, system.B, system.order
     if not is_positive_definite(plus_diagonal(X, -_MARGIN * X.diagonal())):
         return False
     rows = row_scales(system)
-    slack = (_MARGIN if strict else _SLACK) * rows + _CANCELLATION * center_rows
+    slack = allowed * rows + np.sign(allowed) * _CANCELLATION * center_rows
     if not system.dt:
         top = -(F + F.T)
     else:
         join = scipy.sparse.block_array if scipy.sparse.issparse(F) else np.block
         top, slack = join([[X, -F.T], [-F, X]]), np.tile(slack, 2)
-    top = plus_diagonal(top, -slack if strict else slack)
+    top = plus_diagonal(top, slack)
     if ports is None:
         return is_positive_definite(top)
     # The outputs border the matrix through a Schur complement, so C'QC is never formed.
@@ -84,7 +88,7 @@ def _holds(system: System, ports: _Ports | None, strict: bool, center_rows: Arra
     border[-n:, : len(SC)] -= G
     corner = np.block([[SD + SD.T, -QD.T], [-QD, -ports.Q]])
     sizes = np.abs(corner.diagonal()) + np.append((G.T**2 + SC**2) @ (1 / rows), 0 * QC[:, 0])
-    corner = plus_diagonal(corner, _SLACK * sizes + 1e-300)
+    corner = plus_diagonal(corner, allowed * sizes + 1e-300)
     solve = definite_solver(top)
     return solve is not None and is_positive_definite(corner - border.T @ solve(border))
 
@@ -100,21 +104,24 @@ def _without_gain(ports: _Ports, C: Array, D: Array) -> tuple[_Ports, Array]:
 class Inequality:
     """Stability (`supply` None) or dissipativity, as a condition on weighted systems."""
 
-    def __init__(self, supply: Supply | None, box: ParameterBox, strict: bool = True) -> None:
-        self.supply, self.box, self.strict = supply, box, strict and supply is None
+    def __init__(
+        self, supply: Supply | None, box: ParameterBox, strict: bool = True, slack: float = _SLACK
+    ) -> None:
+        self.supply, self.box = supply, box
+        self._allowed = -_MARGIN if strict and supply is None else slack
 
     def holds(self, system: System, point: Array, center_rows: Array) -> bool:
         """At one point. `center_rows` are the `row_scales` at the centre of the range."""
         if not (np.isfinite(abs(system.A).max()) and is_symmetric(system.mass)):
             return False
         if self.supply is None:
-            return _holds(system, None, self.strict, center_rows)
+            return _holds(system, None, self._allowed, center_rows)
         ports = _Ports.of(system.C, system.D, self.supply(point))
         return self._dissipates(system, ports, center_rows)
 
     def _dissipates(self, system: System, ports: _Ports, center_rows: Array) -> bool:
         if not self._rewards_output:
-            return _holds(system, ports, False, center_rows)
+            return _holds(system, ports, self._allowed, center_rows)
         ports, J = _without_gain(ports, system.C, system.D)
         n = system.order
         if not system.dt and n <= 2000:
@@ -123,7 +130,7 @@ class Inequality:
             system = System(F, system.B, system.C, system.D, X)
             extra = np.hstack([Ju.T @ Jx, Ju.T @ Ju / 2])
             ports = _Ports(ports.mixed + extra, ports.QZ, ports.Q)
-        return _holds(system, ports, False, center_rows)
+        return _holds(system, ports, self._allowed, center_rows)
 
     @cached_property
     def _rewards_output(self) -> bool:
@@ -158,7 +165,7 @@ class Inequality:
             X, F, G, C, D = (M.total(theta) for M, theta in zip(matrices, thetas, strict=True))
             weighted = System(F, G, C, D, X, system.dt)
             if self.supply is None:
-                return _holds(weighted, None, self.strict, center_rows)
+                return _holds(weighted, None, self._allowed, center_rows)
             terms = [(C, 0 * D, 0.0) for C in system.C.terms]
             terms += [(0 * C, D, 0.0) for D in system.D.terms] + [(0 * C, 0 * D, 1.0)]
             parts = [

@@ -15,12 +15,11 @@ from ..linalg.scaling import equation_scales, state_scales
 from ..linalg.system import System
 from ..parallel import Workers, single_threaded_blas
 from ..plants.checked import CheckedPlant
-from ..plants.parametric import ParametricSystem
 from . import equations, structure, weighting
 from .certificate import Certificate
 from .diagnosis import refuse_if_lacking
 from .given import given_multiplier, given_weight
-from .inequality import Inequality, row_scales, weigh
+from .inequality import DENSE_SLACK, Inequality, row_scales, weigh
 from .supply import Supply
 from .weighting import Weighted
 
@@ -192,11 +191,13 @@ class StorageSearch:
         sample = self._plant.system.at(self._box.center)
         d = state_scales(sample)
         scaled = self._plant.system.rescaled(equation_scales(sample, d), d)
-        plant = weighting.explicit(scaled)
+        plant, frame = weighting.explicit(scaled), np.eye(scaled.order)
+        if Q is None and plant.order <= equations.LARGEST_RICCATI:
+            frame = equations.natural_frame(plant)
+            plant = plant.project(frame.T, np.linalg.inv(frame), unit_mass=True)
         if self._supply is None:
-            routes = equations.lyapunov_routes(
-                plant, None if Q is None else Q * np.outer(d, d), powers
-            )
+            Q = None if Q is None else Q * np.outer(d, d)
+            routes = equations.lyapunov_routes(plant, Q, powers)
         else:
             smooth = self._inequality.supply_table(equations.fit_axes(plant)) is not None
             routes = equations.dissipative_routes(plant, self._supply, smooth)
@@ -204,7 +205,7 @@ class StorageSearch:
         for route in routes:
             try:
                 for X in self._workers.track(route.fits, "Fitting X(p)", None):
-                    found = self._try_expansion(scaled, plant, X, route.source)
+                    found = self._try_expansion(Weighted(scaled, plant, frame), X, route.source)
                     # A closer fit has more margin, and may be easier to prove.
                     if found is not None and (found.argument or unproven):
                         return found
@@ -216,10 +217,9 @@ class StorageSearch:
             self._diagnose(0, everywhere=False)
         return None
 
-    def _try_expansion(
-        self, scaled: ParametricSystem, plant: ParametricSystem, X: Expansion, source: str
-    ) -> Storage | None:
+    def _try_expansion(self, explicit: Weighted, X: Expansion, source: str) -> Storage | None:
         """Work in the states in which X is the identity at the centre."""
+        plant, inequality = explicit.system, Inequality(self._supply, self._box, slack=DENSE_SLACK)
         with suppress(np.linalg.LinAlgError, NotSmoothError):
             R = np.linalg.cholesky(X(self._box.center)).T
             inverse = np.linalg.inv(R)
@@ -227,10 +227,11 @@ class StorageSearch:
             terms = inverse.T @ X.coefficients @ inverse
             X = Expansion(X.features, (terms + terms.swapaxes(1, 2)) / 2)
             points = np.vstack([self._screen, self._box.scatter(6 * self._box.dim, seed=9)])
-            if self._passes(self._inequality, lambda p: weigh(framed.at(p), X(p)), points):
+            if self._passes(inequality, lambda p: weigh(framed.at(p), X(p)), points):
                 axes = getattr(X.features, "axes", plant.features.axes)
                 system = weighting.by_expansion(framed, X, axes)
-                return self._settle(self._inequality, Weighted(scaled, system, R), source)
+                weighted = Weighted(explicit.plant, system, R @ explicit.frame)
+                return self._settle(inequality, weighted, source)
         return None
 
     def _diagnose(self, count: int, everywhere: bool = True) -> None:

@@ -1,7 +1,7 @@
 """The second step of `reduce`: shrink the stand-in, so that members come quickly."""
 
-from collections.abc import Callable
-from dataclasses import replace
+from collections.abc import Callable, Iterator
+from functools import partial
 
 import numpy as np
 
@@ -10,13 +10,14 @@ from ...families.truncation import Truncation
 from ...linalg.balancing import Balanced
 from ...linalg.modes import on_axis
 from ...linalg.norms import Reference
+from ...linalg.subspaces import orthonormal
 from ...linalg.system import System
 from ...parallel import Workers
 from ...plants.parametric import ParametricSystem
 
 _KEPT_WEIGHT = 100.0
-_GROWTH = 1.12
-_ROUNDS = 3
+_GROWTH = 1.1
+_SCANNED = 64
 
 
 def compressed(
@@ -27,61 +28,74 @@ def compressed(
     galerkin: bool,
     workers: Workers,
 ) -> tuple[ParametricSystem, float]:
-    """A smaller model within `accuracy` of the present one, if one is found, and its error.
+    """The smallest model found within `accuracy` of the present one, and its error.
 
-    Its bases are the balanced directions that matter most over all of `balancings`. Where the
-    model's E is a storage matrix, `galerkin` keeps it one.
+    Its bases are the balanced directions that matter most over all of `balancings`. With
+    `galerkin` they are equal, so that the model's E stays a storage matrix.
     """
-    model, box = truncation.model, truncation.model.box
-    galerkin = galerkin or model.E is not None
-    points = list(box.survey(3 * box.dim, seed=12))
+    model, box, rounding = truncation.model, truncation.model.box, truncation.rounding
+    points = box.survey(3 * box.dim, seed=12)
     references = workers.map(reference, points)
-    plain = replace(truncation, one_sided=False)
+    ranking = list(range(len(points)))
+
+    def census(poles: Array) -> tuple[int, int]:
+        """How many poles are on the axis, and how many beyond it."""
+        marginal = on_axis(poles, rounding)
+        return int(marginal.sum()), int(((poles.real > 0) & ~marginal).sum())
+
+    def census_at(small: ParametricSystem, point: Array) -> tuple[int, int]:
+        return census(np.linalg.eigvals(small.at(point).continuous().A))
 
     def error(small: ParametricSystem, k: int) -> float:
-        system = small.at(points[k]).continuous()
-        found = references[k].error(system, truncation.weights)
-        if found <= accuracy and not galerkin and not truncation.negligible:
-            poles = np.concatenate([references[k].poles, references[k].marginal_poles])
-            same = _census(poles, truncation.rounding) == _census(
-                np.linalg.eigvals(system.A), truncation.rounding
-            )
-            return found if same else np.inf
-        return found
+        found = references[k].error(small.at(points[k]).continuous(), truncation.weights)
+        if found > accuracy or truncation.negligible:
+            return found
+        return found if census_at(small, points[k]) == counts[k] else np.inf
 
-    for _ in range(_ROUNDS):
-        left, right, sizes = _joint_bases(balancings, galerkin, accuracy)
-        k = max(int((sizes > 10 * accuracy).sum()), truncation.order, 2)
-        ranking, enough = list(range(len(points))), int((sizes > 0.01 * accuracy).sum())
-        while k <= min(0.9 * model.order, len(sizes), max(enough, truncation.order) + 4):
-            small = model.project(left[:, :k], right[:, :k], model.E is None)
-            errors = [error(small, ranking[0])]
-            if errors[0] <= accuracy:
-                errors += workers.map(lambda j, small=small: error(small, j), ranking[1:])  # type: ignore[misc]
-                if max(errors) <= accuracy:
-                    return small, max(errors)
-                ranking = [ranking[j] for j in np.argsort(errors)[::-1]]
-            k = int(k * _GROWTH) + 1
-        if k > 0.9 * model.order:
-            break
-        balancings = balancings + workers.map(plain.balance, [points[j] for j in ranking[:4]])
+    counts = [census(r.response.poles) for r in references]
+    for small in _candidates(truncation, balancings, accuracy, galerkin):
+        if error(small, ranking[0]) > accuracy:
+            continue
+        errors = workers.map(partial(error, small), ranking)
+        ranking = [ranking[j] for j in np.argsort(errors)[::-1]]
+        if max(errors) > accuracy:
+            continue
+        # An artefact that crosses the axis between the points would be a sharp false resonance.
+        scan = [] if galerkin or len(set(counts)) > 1 else box.scatter(_SCANNED, seed=14)
+        if all(census_at(small, point) == counts[0] for point in scan):
+            return small, max(errors)
     return model, 0.0
 
 
-def _census(poles: Array, rounding: float) -> tuple[int, int]:
-    """How many poles are on the axis, and how many beyond it."""
-    marginal = on_axis(poles, rounding)
-    return int(marginal.sum()), int(((poles.real > 0) & ~marginal).sum())
+def _candidates(
+    truncation: Truncation,
+    balancings: list[tuple[System, Balanced]],
+    accuracy: float,
+    galerkin: bool,
+) -> Iterator[ParametricSystem]:
+    """Projections of rising size. Two-sided ones are best unless A varies by decades."""
+    model = truncation.model
+    left, right, sizes = _joint_bases(balancings, accuracy)
+    k = max(int((sizes > 5 * accuracy).sum()), truncation.order, 2)
+    while k <= min(0.85 * model.order, 2 * len(sizes)):
+        bases = [np.hstack([right[:, : k - k // 2], left[:, : k // 2]])]
+        if k <= len(sizes):
+            bases.append(right[:, :k])
+            if not galerkin:
+                yield model.project(left[:, :k], right[:, :k], model.E is None)
+        for V in map(orthonormal, bases):
+            yield model.project(V, V, model.E is None)
+        k = int(k * _GROWTH) + 1
 
 
 def _joint_bases(
-    balancings: list[tuple[System, Balanced]], galerkin: bool, accuracy: float
+    balancings: list[tuple[System, Balanced]], accuracy: float
 ) -> tuple[Array, Array, Array]:
-    """W and V with W'V = I, and a measure of the relative error that each column removes."""
+    """W and V that balance the summed Gramians, and the Hankel values relative to the largest."""
     lefts, rights = [], []
     for system, balanced in balancings:
         top = balanced.hsv.max(initial=0) or 1.0
-        k = int((balanced.hsv > 1e-3 * accuracy * top).sum())
+        k = int((balanced.hsv > 1e-4 * accuracy * top).sum())
         left, right = (
             np.hstack([_KEPT_WEIGHT * kept, frame @ directions[:, :k] / np.sqrt(top)])
             for kept, frame, directions in (
@@ -91,12 +105,8 @@ def _joint_bases(
         )
         lefts.append(left if system.E is None else np.linalg.solve(system.E.T, left))
         rights.append(right)
-    if galerkin:
-        both = np.hstack([block / np.linalg.norm(block, 2) for block in lefts + rights])
-        V, sizes, _ = np.linalg.svd(both, full_matrices=False)
-        return V, V, sizes**2
     sight, reach = (np.linalg.qr(np.hstack(blocks).T, mode="r").T for blocks in (lefts, rights))
-    U, sizes, Vt = np.linalg.svd(sight.T @ reach)
-    k = int((sizes > 1e-15 * sizes[0]).sum())
+    U, sizes, Vt = np.linalg.svd(sight.T @ reach, full_matrices=False)
+    k = int((sizes > 1e-15 * sizes.max(initial=0)).sum())
     root = np.sqrt(sizes[:k])
     return sight @ U[:, :k] / root, reach @ Vt[:k].T / root, sizes[:k]

@@ -12,7 +12,7 @@ from ...linalg.norms import EVERYWHERE, Reference
 from ...linalg.system import System
 from ...parallel import Workers
 
-_MARGIN = 0.85
+_MARGIN = 0.88
 """The share of the tolerance that may be used at the points, so that it holds between them."""
 
 _VALIDATIONS = 4

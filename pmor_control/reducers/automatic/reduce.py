@@ -6,7 +6,8 @@ import numpy as np
 
 from ...arrays import Array
 from ...errors import warn
-from ...families.linear import LinearFamily, MemberMoment
+from ...families.linear import LinearFamily, MemberMoment, Realization
+from ...families.tested import TestedTruncation
 from ...families.truncation import Truncation
 from ...generator import SignalGenerator, for_inputs, in_time_base
 from ...linalg.norms import Reference, channel_weights
@@ -17,7 +18,9 @@ from ...parameters import ParameterBox, Range
 from ...plants.checked import check_order, check_plant
 from ...plants.factory import Plant
 from ...preservation.certificate import Certificate
-from ...preservation.checks import check_members
+from ...preservation.checks import ZEROS_UP_TO, check_members, dissipativity
+from ...preservation.equations import fit_axes
+from ...preservation.inequality import Inequality
 from ...preservation.supply import Preserve, Supply, property_name
 from .compression import compressed
 from .goal import Goal
@@ -79,7 +82,13 @@ def reduce(
     supply = Supply.of(preserve, box, checked.system.shape)
     first = stand_in(checked, supply, goal, workers)
     with single_threaded_blas():
-        truncation, estimate = _truncation(first, goal, supply is not None, workers)
+        truncation, estimate = _truncation(first, goal, supply, False, workers)
+        realization: Realization | None = (
+            truncation if supply is None else _tested(truncation, supply)
+        )
+        if realization is None:
+            truncation, estimate = _truncation(first, goal, supply, True, workers)
+            realization = truncation
         certificate = _certify(truncation, first, preserve)
         generator = _generator(truncation)
     if goal.tol is not None and not estimate <= goal.tol:
@@ -94,14 +103,14 @@ def reduce(
         certificate=certificate,
         error_estimate=estimate,
         generator=generator,
-        _realization=truncation,
-        _moment=MemberMoment(truncation, *for_inputs(generator, checked.system.shape[1])),
+        _realization=realization,
+        _moment=MemberMoment(realization, *for_inputs(generator, checked.system.shape[1])),
         _keeps_unstable=len(first.unstable_at) > 0,
     )
 
 
 def _truncation(
-    first: StandIn, goal: Goal, one_sided: bool, workers: Workers
+    first: StandIn, goal: Goal, supply: Supply | None, one_sided: bool, workers: Workers
 ) -> tuple[Truncation, float]:
     """The members' recipe, and their estimated error."""
     model, box = first.model, first.model.box
@@ -126,13 +135,13 @@ def _truncation(
     if first.artefacts:
         truncation = replace(truncation, negligible=3 * max(accuracy, first.error))
         balancings = workers.map(truncation.balance, points, "Balancing")
-    small, error = compressed(truncation, balancings, reference, accuracy, first.weighted, workers)
+    small, error = compressed(truncation, balancings, reference, accuracy, one_sided, workers)
     stable = not len(first.unstable_at)
     truncation = replace(
         truncation,
         model=small,
         negligible=truncation.negligible or (accuracy if stable and small is not model else 0.0),
-        plant_is_stable=first.storage is not None and first.storage.argument is not None,
+        plant_is_stable=supply is None and bool(first.storage and first.storage.argument),
         one_sided=one_sided,
     )
     search = OrderSearch(truncation, reference, workers)
@@ -146,9 +155,21 @@ def _truncation(
     return replace(truncation, order=order), estimate + first.error
 
 
+def _tested(truncation: Truncation, supply: Supply) -> TestedTruncation | None:
+    """Balanced truncation needs the fewest states, so it is used where it keeps the property."""
+    box = truncation.model.box
+    if truncation.order > ZEROS_UP_TO:
+        return None
+    table = Inequality(supply, box).supply_table(fit_axes(truncation.model))
+    points = box.survey(30 * box.dim, seed=15)
+    if table is None or any(dissipativity(truncation(p), supply(p)).failure for p in points):
+        return None
+    return TestedTruncation(truncation, table)
+
+
 def _certify(truncation: Truncation, first: StandIn, preserve: Preserve) -> Certificate:
     box, name, storage = truncation.model.box, property_name(preserve), first.storage
-    if len(first.unstable_at) and not truncation.one_sided:
+    if len(first.unstable_at):
         point = first.unstable_at[0]
         kept = truncation.balance(point)[1].others.order
         return Certificate(
@@ -162,7 +183,7 @@ def _certify(truncation: Truncation, first: StandIn, preserve: Preserve) -> Cert
         inheritance = (
             "Every member inherits it, as a projection."
             if truncation.one_sided
-            else "Every member is a balanced truncation of stable modes, tested as it is built."
+            else "Every member is a balanced truncation that is tested for it as it is built."
         )
         return storage.certificate(name, inheritance)
     remedy = "Narrow the range, or reduce again with a lower tol."

@@ -34,8 +34,6 @@ class StandIn:
     rounding: float
     storage: Storage | None
     """What proves or shows the plant's property."""
-    weighted: bool
-    """Whether the model's E is that storage, so that its Galerkin projections keep the property."""
     unstable_at: Array
     """Points at which the plant itself has poles that are not stable."""
     artefacts: bool = False
@@ -62,7 +60,7 @@ def stand_in(plant: CheckedPlant, supply: Supply | None, goal: Goal, workers: Wo
         model, error = found.model, found.error
     model, points = model.normalised()[0], box.survey(4 * box.dim, seed=11)
     if storage is not None:
-        return StandIn(model, error, rounding, storage, True, points[:0])
+        return StandIn(model, error, rounding, storage, points[:0])
 
     def unstable_count(point: Array) -> int:
         poles = np.linalg.eigvals(model.at(point).continuous().A)
@@ -73,13 +71,13 @@ def stand_in(plant: CheckedPlant, supply: Supply | None, goal: Goal, workers: Wo
         found_at = workers.map(lambda p: true_unstable_poles(large.at(p), model.at(p)), suspects)
         confirmed = suspects[np.array([bool(poles) for poles, _ in found_at], dtype=bool)]
         artefacts = any(spurious for _, spurious in found_at)
-        return StandIn(model, error, rounding, None, bool(usable), confirmed, artefacts)
+        return StandIn(model, error, rounding, None, confirmed, artefacts)
     if not len(suspects) and system.order * box.dim <= _PROVEN_UP_TO:
         try:
             storage = search.complete()
         except LackingError as lack:
             suspects = lack.point[None]
-    return StandIn(model, error, rounding, storage, bool(usable), suspects)
+    return StandIn(model, error, rounding, storage, suspects)
 
 
 def _accuracy(

@@ -1,0 +1,50 @@
+"""Members that are tested for dissipativity as they are built."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..arrays import Array
+from ..errors import ReductionError
+from ..functions.features import Expansion
+from ..linalg.response import Response, gains, resolving_grid
+from ..linalg.system import System
+from ..preservation.checks import dissipativity
+from ..preservation.supply import Rate
+from ..records import record
+from .truncation import Truncation
+
+
+@record("tested truncation")
+@dataclass(frozen=True, eq=False)
+class TestedTruncation:
+    """Balanced truncations of a dissipative plant, which may miss the property by their error.
+
+    One that does is mixed with the least share of a dissipative static gain that restores it.
+    """
+
+    truncation: Truncation
+    supply: Expansion
+
+    @property
+    def order(self) -> int:
+        return self.truncation.order
+
+    def __call__(self, point: Array) -> System:
+        member, box = self.truncation(point), self.truncation.model.box
+        rate = Rate.from_vector(self.supply(point), *member.D.shape)
+        if not box.contains(point) or not (failure := dissipativity(member, rate).failure):
+            return member
+        response = Response(member.continuous())
+        size = gains(response(1j * resolving_grid(response.poles))).max()
+        inverse = np.linalg.pinv(rate.Q)
+        safe = (size * (np.eye(len(inverse)) - inverse @ rate.Q) - inverse) @ rate.S.T
+        for share in 2.0 ** np.arange(-26, 0):
+            mixed = replace(
+                member, C=(1 - share) * member.C, D=(1 - share) * member.D + share * safe
+            )
+            if not dissipativity(mixed, rate).failure:
+                return mixed
+        raise ReductionError(
+            f"The member at {box.describe(point)} {failure}. Reduce again with a lower tol."
+        )
