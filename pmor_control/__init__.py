@@ -1,6 +1,8 @@
 """Parametric model reduction by moment matching, for python-control."""
 
 from . import examples
+from .analysis.compare import compare
+from .analysis.explore import explore
 from .errors import ReductionError, ReductionWarning
 from .experiments.experiment import Experiment
 from .experiments.reading.files import read_experiment
@@ -39,7 +41,9 @@ __all__ = [
     "ReductionWarning",
     "SeriesExpansionReducer",
     "SignalGenerator",
+    "compare",
     "examples",
+    "explore",
     "load",
     "moment",
     "read_experiment",

@@ -230,7 +230,7 @@ class StorageSearch:
             if self._passes(inequality, lambda p: weigh(framed.at(p), X(p)), points):
                 axes = getattr(X.features, "axes", plant.features.axes)
                 system = weighting.by_expansion(framed, X, axes)
-                weighted = Weighted(explicit.plant, system, R @ explicit.frame)
+                weighted = Weighted(explicit.plant, system, R @ explicit.states(np.eye(len(R))))
                 return self._settle(inequality, weighted, source)
         return None
 

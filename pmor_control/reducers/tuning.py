@@ -41,7 +41,7 @@ def best_of(
         for k, option in enumerate(options):
             miss = gains(Response(option(point).continuous())(s) - values).max()
             errors[k] = max(errors[k], miss / gains(values).max())
-    ranked = [options[k] for k in np.argsort(errors, kind="stable")]
+    ranked: list[Candidate] = [options[k] for k in np.argsort(errors, kind="stable")]
     stable = (o for o in ranked if not any(stability(o(point)).failure for point in stable_at))
     return next(stable, ranked[0])
 

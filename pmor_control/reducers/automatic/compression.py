@@ -61,7 +61,7 @@ def compressed(
         if max(errors) > accuracy:
             continue
         # An artefact that crosses the axis between the points would be a sharp false resonance.
-        scan = [] if galerkin or len(set(counts)) > 1 else box.scatter(_SCANNED, seed=14)
+        scan = points[:0] if galerkin or len(set(counts)) > 1 else box.scatter(_SCANNED, seed=14)
         if all(census_at(small, point) == counts[0] for point in scan):
             return small, max(errors)
     return model, 0.0
@@ -105,7 +105,9 @@ def _joint_bases(
         )
         lefts.append(left if system.E is None else np.linalg.solve(system.E.T, left))
         rights.append(right)
-    sight, reach = (np.linalg.qr(np.hstack(blocks).T, mode="r").T for blocks in (lefts, rights))
+    sight, reach = (
+        np.asarray(np.linalg.qr(np.hstack(blocks).T, "r")).T for blocks in (lefts, rights)
+    )
     U, sizes, Vt = np.linalg.svd(sight.T @ reach, full_matrices=False)
     k = int((sizes > 1e-15 * sizes.max(initial=0)).sum())
     root = np.sqrt(sizes[:k])

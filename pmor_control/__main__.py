@@ -1,0 +1,71 @@
+"""The command line: ``python -m pmor_control demo``."""
+
+import argparse
+import time
+from collections.abc import Callable, Sequence
+from pathlib import Path
+
+import matplotlib
+import numpy as np
+
+from . import BasisFunctionReducer, SeriesExpansionReducer, compare, examples, reduce
+from .analysis.compare import Comparison
+from .families.linear import LinearFamily
+
+_RANGE = (0.1, 1)
+_POINTS = (0.1, 0.2, 0.35, 0.55, 1)
+
+
+def demo(folder: Path) -> None:
+    """Reduce the synthetic benchmark in three ways, print the errors, and write plots."""
+    matplotlib.use("Agg")
+    plant = examples.synthetic
+    methods: dict[str, Callable[[], LinearFamily]] = {
+        "series, 50 frequencies": SeriesExpansionReducer(
+            plant, _RANGE, frequencies=np.logspace(0, 3.1, 50)
+        ).reduce,
+        "basis, 16 frequencies": BasisFunctionReducer(
+            plant, _RANGE, frequencies=np.logspace(0, 3.1, 16)
+        ).reduce,
+        "reduce, order 32": lambda: reduce(plant, _RANGE, order=32),
+    }
+    print(f"The synthetic benchmark: 1000 states, p in {list(_RANGE)}. Worst relative errors:\n")
+    print(f"{'method':24}order  H2 error  H-inf error  reduction  one member  stability")
+    for name, method in methods.items():
+        start = time.perf_counter()
+        family = method()
+        middle = time.perf_counter()
+        members = [family[p] for p in np.linspace(*_RANGE, 20)]
+        each = (time.perf_counter() - middle) / len(members)
+        result = compare(plant, family, _POINTS)
+        assert isinstance(result, Comparison)
+        print(
+            f"{name:24}{family.order:5}{result.h2_error.max():10.1e}{result.hinf_error.max():13.1e}"
+            f"{middle - start:9.2f} s{1e3 * each:9.2f} ms  "
+            f"{'proven' if family.certificate.proven else 'checked'}",
+            flush=True,
+        )
+    print(f"\n{result}\n")
+    for kind in ("bode", "step", "error"):
+        path = folder / f"{kind}.png"
+        result.plot(kind).figure.savefig(path, dpi=120)
+        print(f"Wrote {path}")
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    parser = argparse.ArgumentParser(prog="python -m pmor_control")
+    commands = parser.add_subparsers(dest="command", required=True)
+    command = commands.add_parser("demo", help="reduce a 1000-state benchmark and plot the result")
+    command.add_argument(
+        "--output", type=Path, default=Path("pmor_demo"), help="the folder for the plots"
+    )
+    folder = parser.parse_args(arguments).output
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        demo(folder)
+    except OSError as error:
+        parser.error(f"cannot write to {folder}: {error.strerror}. Choose another with --output.")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,209 @@
+"""Measure a family against its plant."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..arrays import Array
+from ..errors import ReductionError
+from ..families.linear import LinearFamily
+from ..families.nonlinear import NonlinearFamily
+from ..linalg.norms import EVERYWHERE, Reference
+from ..linalg.system import System, warped_frequency
+from ..moments.sylvester import system_moment
+from ..parallel import Workers, single_threaded_blas
+from ..parameters import ParameterBox
+from ..plants.factory import Factory, Plant
+from . import plots
+from .curves import Channel, Pair, check_omega
+from .nonlinear import NonlinearComparison, compare_nonlinear
+from .reference import adds_unstable_poles, dense_copy, h2_error, plant_at, rounding_of
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Comparison:
+    """Relative errors of a linear family, one for each parameter value. It prints as a table.
+
+    The norms are infinite where a member is unstable and the plant is not. Poles on the axis are
+    left out of the plant's norm.
+
+    Attributes
+    ----------
+    ps : ndarray
+        The parameter values, shape (count,), or (count, parameters).
+    h2_error : ndarray, shape (count,)
+        Over all frequencies. In continuous time the plant's norm is taken without its D, and the
+        error is infinite if the member's D differs.
+    hinf_error : ndarray, shape (count,)
+        The error's peak over the plant's peak, between the ends of `omega` if that was given.
+    moment_error : ndarray, shape (count,)
+        Of ``family.moment(p)``, in the Frobenius norm. NaN where the plant has no such moment.
+    """
+
+    ps: Array
+    h2_error: Array
+    hinf_error: Array
+    moment_error: Array
+    _family: LinearFamily
+    _pairs: tuple[Pair, ...]
+    _omega: Array | None
+
+    def __repr__(self) -> str:
+        labels = self._family._box.labels
+        errors = np.column_stack([self.h2_error, self.hinf_error, self.moment_error])
+        rows = [[*labels, "H2", "H-infinity", "moment"]]
+        for point, row in zip(self.ps.reshape(len(errors), -1), errors, strict=True):
+            rows.append([f"{x:.4g}" for x in point] + [f"{e:.2e}" for e in row])
+        worst = [f"{e:.2e}" for e in np.fmax.reduce(errors)]
+        rows.append([""] * (len(labels) - 1) + ["worst", *worst])
+        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+        heading = f"Relative errors at order {self._family.order}"
+        if self._omega is not None:
+            heading += f" (H-infinity from {self._omega[0]:.3g} to {self._omega[-1]:.3g} rad/s)"
+        return "\n".join([heading, *("  ".join(map(str.rjust, row, widths)) for row in rows)])
+
+    def plot(
+        self,
+        kind: str | None = None,
+        *,
+        input: int | str = 0,
+        output: int | str = 0,
+        ax: Any = None,
+        title: str | None = None,
+    ) -> Any:
+        """Plot the plant and the family, at up to three of the parameter values.
+
+        Parameters
+        ----------
+        kind : {"bode", "step", "error", "poles"}, optional
+            By default, an overview.
+        input, output : int or str
+            The channel of the Bode and step plots, by index or by name.
+        ax : Axes or array of Axes, optional
+            Where to draw: two for "bode" and "error", four for the overview, else one.
+        title : str, optional
+            The figure's title.
+
+        Returns
+        -------
+        control.ControlPlot
+        """
+        errors = {"H2": self.h2_error, "H-infinity": self.hinf_error, "moment": self.moment_error}
+        channel = Channel.of(self._family._signals, input, output)
+        scene = plots.Scene(self._family, self._pairs, errors, self._omega, channel)
+        with single_threaded_blas():
+            return plots.draw(scene, kind, ax, title)
+
+
+def compare(
+    plant: Plant,
+    family: LinearFamily | NonlinearFamily,
+    ps: Any = None,
+    omega: ArrayLike | None = None,
+    *,
+    amplitudes: ArrayLike | None = None,
+    timepts: ArrayLike | None = None,
+    initial_state: Any = None,
+    n_jobs: int | None = None,
+    progress: bool | None = None,
+) -> Comparison | NonlinearComparison:
+    """Measure the errors of a family against its plant, for a table and plots.
+
+    A large sparse plant is never made dense: at each point it is sampled until a projection of it
+    is a thousand times more accurate than the member.
+
+    Parameters
+    ----------
+    plant : callable
+        The plant factory.
+    family : LinearFamily or NonlinearFamily
+        What a reducer returned.
+    ps : sequence, optional
+        Parameter values, or a dict with one array for each name. By default, a few over the range.
+    omega : array_like, optional
+        For linear families: the frequencies to plot, in rad/s. Their ends bound `hinf_error`.
+    amplitudes : array_like, optional
+        For nonlinear families: one row, as the reducer takes it. By default, the strongest trained.
+    timepts : array_like, optional
+        For nonlinear families: the times to simulate. By default, until both have settled.
+    initial_state : array_like or callable, optional
+        For nonlinear families: as for `NonlinearReducer`.
+    n_jobs : int, optional
+        How many workers to use. By default, one for each core.
+    progress : bool, optional
+        Whether to show progress bars. By default they appear for long work in a terminal.
+
+    Returns
+    -------
+    Comparison or NonlinearComparison
+    """
+    in_time = {"amplitudes": amplitudes, "timepts": timepts, "initial_state": initial_state}
+    if isinstance(family, NonlinearFamily):
+        if omega is not None:
+            raise ReductionError("A nonlinear family is compared in time. Leave omega out.")
+        return compare_nonlinear(plant, family, ps, **in_time, n_jobs=n_jobs, progress=progress)
+    if not isinstance(family, LinearFamily):
+        raise TypeError(
+            f"family must be what a reducer's reduce() returns, but it is {family!r:.60}."
+        )
+    for name, value in in_time.items():
+        if value is not None:
+            raise ReductionError(f"{name} is for nonlinear families. Leave it out.")
+    box, workers = family._box, Workers(n_jobs, progress)
+    points = _default_points(box) if ps is None else box.points(ps, "ps")
+    w = None if omega is None else check_omega(omega, family._signals.step)
+    cases = _cases(Factory(plant, box), family, points, w, workers)
+    pairs, errors = zip(*workers.track(cases, "Comparing", len(points)), strict=True)
+    h2, hinf, moment = np.array(errors).T
+    return Comparison(points[:, 0] if box.dim == 1 else points, h2, hinf, moment, family, pairs, w)
+
+
+def _default_points(box: ParameterBox) -> Array:
+    if box.dim == 1:
+        return box.spread(np.linspace(0, 1, 9)[:, None])
+    return np.vstack([box.low, box.scatter(4 + box.dim, seed=30), box.high])
+
+
+def _cases(
+    factory: Factory, family: LinearFamily, points: Array, omega: Array | None, workers: Workers
+) -> Iterator[tuple[Pair, tuple[float, float, float]]]:
+    def measure(case: tuple[Array, System, System]) -> tuple[Pair, tuple[float, float, float]]:
+        point, system, member = case
+        pair = Pair(point, dense_copy(system, member, factory, inner), member, system.order)
+        return pair, (*_norms(pair, omega), _moment_error(system, family, point, inner))
+
+    inner = workers if len(points) == 1 else Workers(1, False)
+    # The user's factory is called from this thread alone, and few plants are held at once.
+    for start in range(0, len(points), workers.count):
+        batch = points[start : start + workers.count]
+        yield from workers.map(
+            measure, [(p, plant_at(factory, family, p), family._system(p)) for p in batch]
+        )
+
+
+def _norms(pair: Pair, omega: Array | None) -> tuple[float, float]:
+    dt, rounding = pair.plant.dt, rounding_of(pair.plant, pair.member)
+    member, plant = (
+        pair.member.continuous(),
+        Reference(pair.plant.continuous(), EVERYWHERE, rounding),
+    )
+    if adds_unstable_poles(plant, Reference(member, EVERYWHERE, rounding)):
+        return np.inf, np.inf
+    h2 = h2_error(plant, member, dt, rounding)
+    if omega is not None:
+        low, high = warped_frequency(omega[[0, -1]], dt)
+        plant = Reference(plant.system, (low, high), rounding)
+    return h2, plant.error(member, np.ones(member.D.shape))
+
+
+def _moment_error(system: System, family: LinearFamily, point: Array, workers: Workers) -> float:
+    try:
+        exact = system_moment(system, family.generator, workers)
+    except ReductionError:
+        return np.nan
+    return float(np.linalg.norm(family._moment(point) - exact) / (np.linalg.norm(exact) or 1.0))

@@ -1,0 +1,112 @@
+"""A dense system that answers for the plant at one point, and errors against it."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..arrays import Array
+from ..errors import ReductionError, warn
+from ..families.linear import LinearFamily
+from ..linalg.descriptor import has_singular_mass, regulariser
+from ..linalg.modes import all_modes, on_axis
+from ..linalg.norms import Reference
+from ..linalg.response import Response
+from ..linalg.system import System
+from ..moments.greedy import GreedySearch, axis_rounding
+from ..parallel import Workers, single_threaded_blas
+from ..plants.checked import LARGEST_DENSE, CheckedPlant, well_scaled
+from ..plants.factory import Factory
+from ..plants.parametric import ParametricSystem
+from ..preservation import weighting
+from ..preservation.diagnosis import true_unstable_poles
+from ..preservation.storage import StorageSearch
+
+_WHOLE_UP_TO = 300
+_SHARE = 1e-3
+"""How much of a member's error the copy of a large plant may add."""
+
+_SAME_FEEDTHROUGH = 1e-10
+
+
+def plant_at(factory: Factory, family: LinearFamily, point: Array) -> System:
+    """The plant's matrices with a regular E, refused if `family` cannot be a model of it."""
+    system = factory(point)
+    plant, model = (
+        f"{len(s.inputs)} input(s), {len(s.outputs)} output(s) and dt = {s.step:g}"
+        for s in (factory.signals, family._signals)
+    )
+    if plant != model:
+        raise ReductionError(
+            f"The plant has {plant}, but the family has {model}. Pass the family's own plant."
+        )
+    singular = system.E is not None and has_singular_mass(system)
+    return regulariser(system)(system) if singular else system
+
+
+def dense_copy(system: System, member: System, factory: Factory, workers: Workers) -> System:
+    """The plant itself if it is small, or else a projection far more accurate than `member`."""
+    plant = ParametricSystem.constant(system)
+    center, fits = plant.box.center, system.order <= LARGEST_DENSE
+    if system.order <= _WHOLE_UP_TO or (fits and not plant.sparse):
+        return well_scaled(plant).at(center).explicit()
+    with single_threaded_blas():
+        checked = CheckedPlant(plant, factory.signals, factory.given_sparse, 0)
+        storage = StorageSearch(checked, None, workers).structural(strict=False, prove=False)
+    large = (storage.weighted if storage else weighting.plain(plant)).system
+
+    def accuracy(references: list[Reference]) -> float:
+        error = references[0].error(member.continuous(), np.ones(plant.shape))
+        return float(np.clip(_SHARE * error, 1e-11, 1e-5))
+
+    found = GreedySearch(large, workers).run(accuracy, largest=system.order // 3 if fits else 700)
+    if not found.converged and fits:
+        return well_scaled(plant).at(center).explicit()
+    if not found.converged:
+        warn(
+            f"The plant's response could be resolved only to {found.error:.1g} of its peak, so "
+            "errors below that are not reliable."
+        )
+    copy = found.model.at(center).explicit()
+    confirmed, spurious = true_unstable_poles(large.at(center), copy)
+    return _stable_part(copy) if spurious and not confirmed else copy
+
+
+def _stable_part(system: System) -> System:
+    image = system.continuous()
+    modes = all_modes(image)
+    return replace(modes.split(modes.poles.real < 0)[0].system, D=image.D).discrete(system.dt)
+
+
+def rounding_of(plant: System, member: System) -> float:
+    """How near to the axis a pole of either counts as on it."""
+    return max(axis_rounding(plant), axis_rounding(member))
+
+
+def adds_unstable_poles(plant: Reference, member: Reference) -> bool:
+    """Whether the member is unstable although the plant is not."""
+    return bool((member.poles.real > 0).any() and not (plant.poles.real > 0).any())
+
+
+def h2_error(plant: Reference, member: System, dt: float, rounding: float) -> float:
+    """The relative H2 error, by Gauss quadrature on a grid that resolves both responses.
+
+    Both systems are continuous-time images. Unlike Gramians, this keeps small errors accurate.
+    """
+    D, response = plant.system.D, Response(member)
+    if not dt and np.abs(D - member.D).max() > _SAME_FEEDTHROUGH * plant.peak():
+        return np.inf
+    more = response.poles[~on_axis(response.poles, rounding)]
+    grid = plant.grid(np.append(more, -1) if dt else more, spacing=0.7)
+    edges = grid if plant.band[0] else np.append(0, grid)
+    nodes, weights = np.polynomial.legendre.leggauss(5)
+    halves = np.diff(edges)[:, None] / 2
+    # Beyond the grid the integrands fall as the square of the frequency.
+    omega = np.append(edges[:-1, None] + halves * (1 + nodes), edges[-1])
+    weights = np.append(halves * weights, edges[-1])
+    miss, size = plant.response(1j * omega) - response(1j * omega), plant.bounded(omega)
+    if dt:
+        weights = weights / (1 + omega**2)
+    else:
+        miss, size = miss - (D - member.D), size - D
+    error, norm = (weights @ (np.abs(values) ** 2).sum(axis=(1, 2)) for values in (miss, size))
+    return float(np.sqrt(error / (norm or 1.0)))
