@@ -51,7 +51,7 @@ class Channel:
         return response(points)[:, self.output, self.input]
 
     def step(self, system: System, t: Array) -> Array:
-        """The exact step response at the evenly spaced times `t`, which start at 0."""
+        """The exact step response at times `t` from 0, whose spacing only ever doubles."""
         n = system.order
         joined = np.block([[system.A, system.B[:, [self.input]]], [np.zeros((1, n + 1))]])
         with np.errstate(all="ignore"):
@@ -63,13 +63,23 @@ class Channel:
             states = np.zeros((len(t), n + 1))
             states[0, n] = 1
             for k in range(1, len(t)):
+                if k > 1 and t[k] - t[k - 1] > 1.5 * (t[k - 1] - t[k - 2]):
+                    advance = advance @ advance
                 states[k] = advance @ states[k - 1]
             row = np.append(system.C[self.output], system.D[self.output, self.input])
             return np.asarray(states @ row)
 
     def step_times(self, members: Sequence[System]) -> Array:
-        """Times over which the slowest of `members` settles, or else shows how it grows."""
-        end, dt = max(map(self._duration, members)), members[0].dt
+        """Times over which the slowest of `members` settles, or else shows how it grows.
+
+        They are spaced for a logarithmic axis where another member is far quicker.
+        """
+        durations, dt = [self._duration(member) for member in members], members[0].dt
+        end, quickest = max(durations), min(durations)
+        if end > 30 * quickest:
+            first = max(quickest / 300 // dt, 1) * dt if dt else quickest / 300
+            steps = np.repeat(first * 2 ** np.arange(np.log2(end / first / 60 + 1)), 60)
+            return np.append(0, np.cumsum(steps))
         if not dt:
             return np.linspace(0, end, _STEPS)
         stride = np.ceil(end / dt / _STEPS)

@@ -115,7 +115,7 @@ class Explorer(ct.ControlPlot):  # type: ignore[misc]
             ]
         plots.label_frequencies(axes[0, 0], "Magnitude [dB]")
         plots.label_frequencies(axes[1, 0], "Phase [deg]")
-        plots.label_times(axes[0, 1])
+        plots.label_times(axes[0, 1], self._t)
         plots.label_poles(axes[1, 1], np.concatenate([curves[2] for curves in extremes]), dt)
         for ax in axes.flat:
             ax.set(xlim=ax.get_xlim(), ylim=ax.get_ylim())
@@ -167,11 +167,19 @@ class Explorer(ct.ControlPlot):  # type: ignore[misc]
         for (full, reduced), first, second in zip(self.lines.flat, plant, member, strict=True):
             full.set(data=first, alpha=plots.PLANT["alpha"] if current else _STALE_ALPHA)
             reduced.set_data(*second)
+        self._fit_step_axis()
         status = "" if current else " (the plant is catching up)"
         self._heading.set_text(
             f"{self._channel.label}, reduced to order {self._family.order}{status}"
         )
         self.figure.canvas.draw_idle()
+
+    def _fit_step_axis(self) -> None:
+        """Rescale only once the response leaves the axes or has shrunk to a sliver of them."""
+        ax, y = self.axes[0, 1], np.append(0, self._member[1][np.isfinite(self._member[1])])
+        (low, high), span = ax.get_ylim(), np.ptp(y)
+        if span and (y.min() < low or y.max() > high or span < (high - low) / 5):
+            ax.set_ylim(y.min() - 0.1 * span, y.max() + 0.4 * span)
 
     def _close(self) -> None:
         self._timer.stop()

@@ -70,7 +70,7 @@ class Scene:
         for color, pair in self.shown.items():
             for system, style in ((pair.plant, PLANT), (pair.member, MEMBER)):
                 ax.plot(t, self.channel.step(system, t), color=color, drawstyle=steps, **style)
-        label_times(ax)
+        label_times(ax, t)
 
     def poles(self, ax: Any) -> None:
         for color, pair in self.shown.items():
@@ -103,7 +103,7 @@ class Scene:
             )  # fmt: skip
         if box.dim > 1:
             ax.locator_params(axis="x", integer=True)
-        elif box.wide[0] and box.low[0] > 0:
+        elif 0 < 30 * x.min() < x.max():
             ax.set_xscale("log")
         ax.set(xlabel=box.labels[0] if box.dim == 1 else "Row of ps", ylabel="Relative error")
         ax.grid(alpha=0.3)
@@ -116,15 +116,20 @@ def label_frequencies(ax: Any, ylabel: str) -> None:
     ax.grid(alpha=0.3)
 
 
-def label_times(ax: Any) -> None:
+def label_times(ax: Any, t: Array) -> None:
     ax.set(xlabel="Time [s]", ylabel="Step response")
-    ax.ticklabel_format(scilimits=(-2, 4))
-    ax.margins(x=0)
+    if t[-1] - t[-2] > 1.5 * t[1]:
+        ax.set(xscale="log", xlim=(t[1], t[-1]))
+    else:
+        ax.ticklabel_format(axis="x", scilimits=(-2, 4))
+        ax.margins(x=0)
     ax.grid(alpha=0.3)
 
 
 def label_poles(ax: Any, poles: Array, dt: float) -> None:
     """Draw the edge of stability, on axes that are logarithmic where `poles` span decades."""
+    from matplotlib.ticker import FixedLocator
+
     ax.grid(alpha=0.3)
     if dt:
         circle = np.exp(2j * np.pi * np.linspace(0, 1, 200))
@@ -138,9 +143,11 @@ def label_poles(ax: Any, poles: Array, dt: float) -> None:
     ):
         low, high = pole_span(parts)
         if high > 300 * low:
-            threshold = 10 ** np.floor(np.log10(max(low, 1e-8 * high)))
-            scale("symlog", linthresh=threshold, linscale=np.log10(high / threshold) / 4)
-            axis.get_major_locator().set_params(numticks=7)
+            first, last = np.floor(np.log10([max(low, 1e-12 * high), high]))
+            stride = np.ceil((last - first + 1) / 4)
+            scale("symlog", linthresh=10**first, linscale=0.9 * stride)
+            ticks = 10 ** np.arange(first, last + 1, stride)
+            axis.set_major_locator(FixedLocator([*-ticks[::-1], 0, *ticks]))
     ax.autoscale()
     ax.set(xlabel="Real part [1/s]", ylabel="Imaginary part [rad/s]")
 

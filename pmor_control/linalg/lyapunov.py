@@ -34,7 +34,7 @@ class Lyapunov:
         into = Z if self._weight is None else self._weight @ Z
         Y, scale, _ = lapack.dtrsyl(T, T, -into.T @ Q @ into, trana="T")
         X = Z @ Y @ Z.T / scale
-        return np.asarray(X + X.T) / 2
+        return np.asarray((X + X.T) / 2)
 
 
 def gramian_factor(T: Array, C: Array, transpose: bool = False) -> Array:
