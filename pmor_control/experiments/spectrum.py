@@ -8,6 +8,7 @@ from scipy.special import fdtri
 from ..arrays import Array
 from ..errors import ReductionError
 from .experiment import Experiment
+from .faults import sensor_faults
 from .tones import ToneProblem, Tones, TooManyTonesError, fit_tones, strongest
 
 _ROUNDING = 1e-11
@@ -46,6 +47,8 @@ class Spectrum:
     """Which frequencies `findings` has given up on."""
     findings: tuple[str, ...]
     """Warnings, each a whole sentence that names the recording."""
+    from_sensors: bool = False
+    """Whether the outputs may have an offset."""
 
 
 def analyse(
@@ -68,13 +71,15 @@ def analyse(
     transient = _transient(tones, ramp, inputs)
     if window is None and transient > _NEGLIGIBLE_TRANSIENT:
         tones, transient = _settled(t, signals, inputs, tones, transient)
-    findings = _foreign_input(t[-tones.residual.shape[1] :], tones, inputs, label)
+    used = slice(-tones.residual.shape[1], None)
+    findings = _foreign_input(t[used], tones, inputs, label)
     if transient > HARMFUL_TRANSIENT:
         findings.append(
             f"In {label} the transient has not died, or the output drifts: it is still "
             f"{transient:.1%} of the output. Record for longer, or start the window later."
         )
-    return spectrum_of(tones, inputs, frequencies, label, findings)
+    findings += sensor_faults(experiment.t[rows][used], signals[:-1, used], tones, inputs, label)
+    return replace(spectrum_of(tones, inputs, frequencies, label, findings), from_sensors=True)
 
 
 def spectrum_of(

@@ -10,6 +10,7 @@ import scipy.linalg
 from ..arrays import Array
 
 _ITERATIONS = 12
+_MOST_CHANNELS = 12
 _LIGHTEST_DAMPING = 1e-6
 
 
@@ -26,9 +27,7 @@ def fit_modes(omega: Array, values: Array, weights: Array, order: int) -> tuple[
     """
     s, inputs = 1j * omega, values.shape[2]
     count = min(order, max(1, 2 * len(omega) - 2))
-    channels = values.reshape(len(s), -1) * weights[:, None]
-    if channels.shape[1] > 12:
-        channels = channels @ np.linalg.svd(stacked(channels), full_matrices=False)[2][:12].T
+    channels = _leading(values.reshape(len(s), -1) * weights[:, None])
     poles = _starting_poles(omega, count)
     for _ in range(_ITERATIONS):
         poles = _relocate(s, channels, weights, poles)
@@ -53,6 +52,30 @@ def fit_modes(omega: Array, values: Array, weights: Array, order: int) -> tuple[
     return _padded(poles[kept], directions[kept], order, omega)
 
 
+def fit_with_constant(omega: Array, values: Array, order: int) -> tuple[Array, Array, float]:
+    """Fit a constant and `order` common poles to `values`, shape (frequencies, outputs, inputs).
+
+    Returns the constant, the poles and the relative RMS error.
+    """
+    s, channels = 1j * omega, values.reshape(len(omega), -1)
+    poles, leading = _starting_poles(omega, order), _leading(channels)
+    for _ in range(_ITERATIONS if order else 0):
+        poles = _relocate(s, leading, np.ones(len(s)), poles, with_constant=True)
+    basis = stacked(np.hstack([_partial_fractions(s, poles), np.ones((len(s), 1))]))
+    norms, target = np.linalg.norm(basis, axis=0), stacked(channels)
+    solution = np.linalg.lstsq(basis / norms, target, rcond=1e-10)[0] / norms[:, None]
+    error = np.linalg.norm(basis @ solution - target) / (np.linalg.norm(target) + 1e-300)
+    return solution[-1].reshape(values.shape[1:]), poles, float(error)
+
+
+def _leading(channels: Array) -> Array:
+    """The few real combinations of many channels that are enough to show the poles."""
+    if channels.shape[1] <= _MOST_CHANNELS:
+        return channels
+    directions = np.linalg.svd(stacked(channels), full_matrices=False)[2]
+    return np.asarray(channels @ directions[:_MOST_CHANNELS].T)
+
+
 def _starting_poles(omega: Array, count: int) -> Array:
     w = omega[omega > 0] if omega.any() else np.ones(1)
     heights = np.quantile(w, (np.arange(count // 2) + 0.5) / max(count // 2, 1))
@@ -67,14 +90,16 @@ def _partial_fractions(s: Array, poles: Array) -> Array:
     return np.hstack([upper + lower, 1j * (upper - lower)[:, pairs]])
 
 
-def _relocate(s: Array, channels: Array, weights: Array, poles: Array) -> Array:
+def _relocate(
+    s: Array, channels: Array, weights: Array, poles: Array, with_constant: bool = False
+) -> Array:
     """The zeros of the sigma for which sigma times the data has these poles, made stable."""
     fractions = _partial_fractions(s, poles)
     n = fractions.shape[1]
     extended = np.hstack([fractions, np.ones((len(s), 1))])
     norms = np.linalg.norm(extended, axis=0)
     extended = extended / norms
-    span = np.linalg.qr(stacked(extended[:, :n] * weights[:, None]))[0]
+    span = np.linalg.qr(stacked(extended[:, : n + with_constant] * weights[:, None]))[0]
     blocks = []
     for channel in channels.T:
         block = stacked(channel[:, None] * extended)

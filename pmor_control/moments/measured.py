@@ -17,6 +17,7 @@ from ..functions.features import Expansion, Features, Polynomials, graded_indice
 from ..functions.fit import fit_samples
 from ..linalg.least_squares import LeastSquares
 from ..parameters import ParameterBox
+from .consistency import offset_findings, pooling_findings, spacing_findings
 
 _FAINTEST = 1e-5
 """A tone this far below the input's strongest is taken for rounding."""
@@ -59,8 +60,10 @@ def fit_response(
         [spectra[k] for k in np.flatnonzero(group == g).tolist()] for g in range(len(distinct))
     ]
     pooled = [_pool(recordings, frequencies, estimator) for recordings in members]
-    values, known = (np.array(part) for part in zip(*pooled, strict=True))
+    values, known = np.array([part[0] for part in pooled]), np.array([part[1] for part in pooled])
     findings = [finding for spectrum in spectra for finding in spectrum.findings]
+    # These mostly follow from a fault of one recording, where there is one.
+    doubts = [] if findings else [doubt for part in pooled for doubt in part[2]]
     scales = channel_scales(values)
     values = values / scales
     usable = _fill_gaps(values, known, distinct, box, features, ridge)
@@ -99,6 +102,12 @@ def fit_response(
             f"{fit.held_out_error:.0%}, so it may be poor between the values. Give more of them, "
             "a smaller basis, or ridge > 0."
         )
+    elif features is None and fit.held_out_error > _POOR_PREDICTION:
+        assert isinstance(response.features, Polynomials)
+        labels = [recordings[0].label for recordings in members]
+        doubts += spacing_findings(
+            labels, response.features.axes.to_unit(distinct), values[:, kept]
+        )
     residuals = [
         _residual(s, response(p), kept, frequencies) for s, p in zip(spectra, points, strict=True)
     ]
@@ -108,7 +117,7 @@ def fit_response(
         distinct,
         np.array(residuals),
         fit.held_out_error,
-        tuple(dict.fromkeys(findings + gaps)),
+        tuple(dict.fromkeys(doubts + findings + gaps)),
     )
 
 
@@ -168,10 +177,13 @@ def _group(points: Array, box: ParameterBox) -> tuple[Array, Array]:
     return points[first], group.ravel()
 
 
-def _pool(spectra: Sequence[Spectrum], frequencies: Array, estimator: str) -> tuple[Array, Array]:
+def _pool(
+    spectra: Sequence[Spectrum], frequencies: Array, estimator: str
+) -> tuple[Array, Array, list[str]]:
     """Solve Y = H U at each frequency, over the recordings at one parameter value.
 
-    Returns H, shape (frequencies, outputs, inputs), and which (frequency, input) are determined.
+    Returns H, shape (frequencies, outputs, inputs), which (frequency, input) are determined, and
+    warnings.
     """
     U, Y, spread = (
         np.array([getattr(spectrum, name) for spectrum in spectra]).T
@@ -182,8 +194,10 @@ def _pool(spectra: Sequence[Spectrum], frequencies: Array, estimator: str) -> tu
     measured = np.isfinite(spread)[:, None, :]
     deviation = np.sqrt(np.where(measured, spread[:, None, :], 0) * input_noise)
     deviation += _FAINTEST / 5 * peaks + 1e-300
-    if frequencies.min() == 0:
-        Y[frequencies.argmin()] -= _offset(*(a[frequencies.argmin()] for a in (U, Y, deviation)))
+    zero = frequencies.argmin()
+    offset = _offset(U[zero], Y[zero], deviation[zero]) if frequencies[zero] == 0 else None
+    if offset is not None:
+        Y[zero] -= offset
     # Noise in place of a tone that only other recordings play would bias the estimate. Weak tones
     # among equals stay in, as choosing among them would bias it too.
     played = (np.abs(U) > 5 * deviation) | (np.abs(U) > 0.1 * np.abs(U).max(axis=2, keepdims=True))
@@ -203,7 +217,11 @@ def _pool(spectra: Sequence[Spectrum], frequencies: Array, estimator: str) -> tu
         shrunk = shrunk - _noise_share(inputs, outputs, output_noise, excited)[..., None]
     gains = np.divide(sigma[:, None], shrunk, out=0 * shrunk, where=excited[:, None] & (shrunk > 0))
     H = (outputs @ right.conj().swapaxes(1, 2) * gains) @ left.conj().swapaxes(1, 2)
-    return H / level[:, None, :] * known[:, None, :], known
+    H = H / level[:, None, :] * known[:, None, :]
+    findings = pooling_findings(spectra, H, known.all(axis=1) & (frequencies > 0))
+    if frequencies[zero] == 0 and offset is None and spectra[0].from_sensors:
+        findings += offset_findings(spectra[0].label, H, frequencies, known)
+    return H, known, findings
 
 
 def _noise_share(inputs: Array, outputs: Array, output_noise: Array, excited: Array) -> Array:
@@ -220,12 +238,12 @@ def _noise_share(inputs: Array, outputs: Array, output_noise: Array, excited: Ar
     return np.array(shares).T
 
 
-def _offset(U: Array, Y: Array, deviation: Array) -> Array:
+def _offset(U: Array, Y: Array, deviation: Array) -> Array | None:
     """The sensors' offset, where the recordings' constant inputs differ enough to show it."""
     centred = (U - U.mean(axis=1, keepdims=True)).real
     scaled = centred / np.maximum(20 * deviation.max(axis=1), 0.02 * np.abs(U).max(axis=1))[:, None]
     if (np.linalg.svd(scaled, compute_uv=False) > 1).sum() < len(U):
-        return np.zeros((len(Y), 1))
+        return None
     gain = np.linalg.lstsq(centred.T, Y.real.T)[0].T
     return np.asarray((Y - gain @ U).mean(axis=1, keepdims=True))
 

@@ -49,8 +49,13 @@ class FittedGain:
         return np.kron(np.eye(self.inputs), (self.modes @ residues).real[:, None])
 
 
-def fitted_gain(samples: Samples, generator: SignalGenerator, dt: float) -> FittedGain:
-    """Try rising orders of the rational fit, and keep the one that promises the least error."""
+def fitted_gain(
+    samples: Samples, generator: SignalGenerator, dt: float
+) -> tuple[FittedGain, float]:
+    """Try rising orders of the rational fit, and keep the one that promises the least error.
+
+    Also returns that relative error, which is infinite where no fit is usable.
+    """
     omega, inputs = samples.omega, samples.values.shape[-1]
     samples = replace(samples, values=samples.values.reshape(*samples.values.shape[:2], -1, 1))
     data = len(omega) + int(np.count_nonzero(omega))
@@ -74,7 +79,8 @@ def fitted_gain(samples: Samples, generator: SignalGenerator, dt: float) -> Fitt
             break
     points, vectors = np.linalg.eig(generator.S)
     modes = vectors / (generator.L @ vectors)
-    return FittedGain(best[1], best[2], points.astype(complex), modes, inputs, bool(dt))
+    gain = FittedGain(best[1], best[2], points.astype(complex), modes, inputs, bool(dt))
+    return gain, best[0]
 
 
 def damping_gain(generator: SignalGenerator, frequencies: Array, dt: float) -> Array:

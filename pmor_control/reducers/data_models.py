@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import TypeVar
 
 import numpy as np
 
@@ -11,9 +12,11 @@ from ..families.linear import Realization
 from ..families.measured import LeastSquaresForm, MeasuredFamily
 from ..families.moment_form import MomentForm
 from ..functions.features import Expansion, combine
+from ..functions.fit import fit_samples
 from ..generator import SignalGenerator, for_inputs
 from ..linalg.least_squares import LeastSquares
 from ..linalg.system import warped_frequency
+from ..moments.feedthrough import estimate_feedthrough
 from ..moments.layout import as_moment, played_frequencies
 from ..moments.measured import channel_scales
 from ..parameters import ParameterBox
@@ -22,8 +25,17 @@ from ..preservation.checks import check_members, stability
 from ..preservation.fitted_gain import damping_gain, fitted_gain
 from ..preservation.gains import is_constant
 from ..preservation.section_fit import Samples, fit_sections
+from ..preservation.sections import Sections
 from ..preservation.supply import Preserve
 from .data_sources import Measurement
+
+T = TypeVar("T")
+
+_GOOD_FIT = 1e-3
+_WORTH_A_FEEDTHROUGH = 0.35
+_POOR_GUIDE = 0.4
+_SHAPE_FREQUENCIES = 6
+"""Fewer frequencies than this only match points, and say little of the shape between them."""
 
 _POOR_MATCH = 0.2
 _BY_CONSTRUCTION = (
@@ -37,6 +49,18 @@ _REMEDY = (
 
 
 @dataclass(frozen=True, eq=False)
+class _Dynamics:
+    """The `response` without `feedthrough`, in continuous time and in units of `scales`."""
+
+    feedthrough: Expansion
+    response: Expansion
+    samples: Samples
+    scales: Array
+    share: float
+    """Its size over that of the whole response."""
+
+
+@dataclass(frozen=True, eq=False)
 class ModelBuilder:
     """`generator` is in the plant's time base, and holds the frequencies that were measured."""
 
@@ -47,36 +71,45 @@ class ModelBuilder:
 
     def matching(self, gain: Callable[[Array], Array] | None) -> MeasuredFamily:
         """The model (S - G L, G, moment), with the user's `gain` or one from the data."""
-        dt, proof = self.data.signals.step, None
+        dt, proof, feedthrough = self.data.signals.step, None, self._plain_feedthrough()
         if gain is None and len(self.generator.L) > 1:
             G = damping_gain(self.generator, played_frequencies(self.generator, dt), dt)
             gain = Expansion.constant(self.box, G)
         if gain is None:
-            gain, proof = fitted_gain(self._samples()[0], self.generator, dt), _BY_CONSTRUCTION
+            gain, dynamics, error = self._fit(lambda part: fitted_gain(part, self.generator, dt))
+            proof, feedthrough = _BY_CONSTRUCTION, dynamics.feedthrough
+            if error > _POOR_GUIDE and len(dynamics.samples.omega) >= _SHAPE_FREQUENCIES:
+                warn(
+                    "No stable model of low order explains the moments, so the family may be poor "
+                    "between the frequencies. Add frequencies or parameter values, and check that "
+                    "the plant is stable."
+                )
         elif is_constant(gain):
             proof = "G is constant, so every member has the same poles, and they are stable."
         S, L = for_inputs(self.generator, len(self.data.signals.inputs))
         moment = self._moment()
-        return self._family(
-            MomentForm(S, L, gain, moment, self.data.feedthrough, dt), moment, proof
-        )
+        return self._family(MomentForm(S, L, gain, moment, feedthrough, dt), moment, proof)
 
     def least_squares(self, order: int) -> MeasuredFamily:
         """The model of `order` states whose moments are nearest to the measured ones."""
-        samples, response, scales = self._samples()
-        sections, _, ridge = fit_sections(samples, order)
+
+        def fit(samples: Samples) -> tuple[tuple[Sections, float], float]:
+            sections, error, ridge = fit_sections(samples, order)
+            return (sections, ridge), error
+
+        (sections, ridge), dynamics, _ = self._fit(fit)
         form = LeastSquaresForm(
             sections,
-            response,
-            samples.omega,
-            samples.weights,
+            dynamics.response,
+            dynamics.samples.omega,
+            dynamics.samples.weights,
             ridge,
-            scales,
-            self.data.feedthrough,
+            dynamics.scales,
+            dynamics.feedthrough,
             self.data.signals.step,
         )
         points = self.box.survey(8)
-        errors = [form.fit(point)[1] for point in points]
+        errors = [dynamics.share * form.fit(point)[1] for point in points]
         if max(errors) > _POOR_MATCH:
             warn(
                 f"The model of order {order} misses the measured moments by {max(errors):.0%} at "
@@ -85,25 +118,60 @@ class ModelBuilder:
             )
         return self._family(form, self._moment(), _BY_CONSTRUCTION)
 
+    def _fit(self, fit: Callable[[Samples], tuple[T, float]]) -> tuple[T, _Dynamics, float]:
+        """The result of a rational `fit`, what it was fitted to, and its relative error.
+
+        Recordings get a feedthrough only where a strictly proper fit is clearly worse.
+        """
+
+        def attempt(feedthrough: Expansion) -> tuple[T, _Dynamics, float]:
+            dynamics = self._dynamics(feedthrough)
+            result, error = fit(dynamics.samples)
+            return result, dynamics, error * dynamics.share
+
+        plain = attempt(self._plain_feedthrough())
+        _, dynamics, error = plain
+        if (
+            self.data.feedthrough is not None
+            or error < _GOOD_FIT
+            or len(dynamics.samples.omega) < 3
+        ):
+            return plain
+        points = self.data.fit.points
+        if len(points) > len(dynamics.samples.points):
+            points = dynamics.samples.points
+        D, reachable = estimate_feedthrough(
+            dynamics.samples.omega, dynamics.response.values(points)
+        )
+        if not D.any() or reachable > _WORTH_A_FEEDTHROUGH * error:
+            return plain
+        direct = attempt(fit_samples(self.box, points, D * dynamics.scales).expansion)
+        return direct if direct[2] < _WORTH_A_FEEDTHROUGH * error else plain
+
+    def _plain_feedthrough(self) -> Expansion:
+        shape = len(self.data.signals.outputs), len(self.data.signals.inputs)
+        return self.data.feedthrough or Expansion.constant(self.box, np.zeros(shape))
+
     def _moment(self) -> Expansion:
         response = self.data.fit.response
         coefficients = as_moment(response.coefficients, self.generator, self.data.signals.step)
         return Expansion(response.features, coefficients)
 
-    def _samples(self) -> tuple[Samples, Expansion, Array]:
-        """The response without feedthrough, in continuous time and like units; and those units."""
+    def _dynamics(self, feedthrough: Expansion) -> _Dynamics:
         fit, dt = self.data.fit, self.data.signals.step
         omega = warped_frequency(played_frequencies(self.generator, dt), dt)
         # What vanishes at z = infinity has the factor 1 - s, for z = (1 + s) / (1 - s).
         factor = 1 - 1j * omega * bool(dt)
-        solver = LeastSquares.factor(fit.response.features.values(fit.points)).solver
-        direct = combine(solver, self.data.feedthrough.values(fit.points))
-        dynamic = Expansion(fit.response.features, fit.response.coefficients - direct[:, None])
-        scales = channel_scales(dynamic.values(fit.points))
-        response = Expansion(
-            dynamic.features, dynamic.coefficients / scales / factor[:, None, None]
-        )
-        return Samples.of(response, fit.points, self.box, omega, np.abs(factor)), response, scales
+        features = fit.response.features
+        solver = LeastSquares.factor(features.values(fit.points)).solver
+        direct = combine(solver, feedthrough.values(fit.points))
+        dynamic = Expansion(features, fit.response.coefficients - direct[:, None])
+        part, whole = dynamic.values(fit.points), fit.response.values(fit.points)
+        scales, units = channel_scales(part), channel_scales(whole)
+        share = np.linalg.norm(part / units) / (np.linalg.norm(whole / units) + 1e-300)
+        response = Expansion(features, dynamic.coefficients / scales / factor[:, None, None])
+        samples = Samples.of(response, fit.points, self.box, omega, np.abs(factor))
+        return _Dynamics(feedthrough, response, samples, scales, float(share))
 
     def _family(self, form: Realization, moment: Expansion, proof: str | None) -> MeasuredFamily:
         return MeasuredFamily(

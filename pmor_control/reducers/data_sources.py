@@ -36,7 +36,8 @@ class Measurement:
     """What the data say of the plant."""
 
     fit: MeasuredResponse
-    feedthrough: Expansion
+    feedthrough: Expansion | None
+    """None where the data do not show it directly."""
     signals: Signals
 
 
@@ -76,7 +77,7 @@ def check_windows(window: Any, count: int | None) -> list[Window]:
 
 @dataclass(frozen=True, eq=False)
 class Recordings:
-    """Measured data. They describe a continuous-time plant without feedthrough."""
+    """Measured data. They describe a continuous-time plant."""
 
     experiments: tuple[Experiment, ...]
     windows: list[Window]
@@ -94,9 +95,7 @@ class Recordings:
             return analyse(experiment, label, w, self.windows[k], regression.snapshots)
 
         spectra = workers.map(spectrum, range(len(points)), "Fitting recordings")
-        signals = self.outline(box)
-        zero = Expansion.constant(box, np.zeros((len(signals.outputs), len(signals.inputs))))
-        return Measurement(regression.fit(spectra, points, 0.0), zero, signals)
+        return Measurement(regression.fit(spectra, points, 0.0), None, self.outline(box))
 
 
 @dataclass(frozen=True, eq=False)
