@@ -126,7 +126,13 @@ class Explorer(ct.ControlPlot):  # type: ignore[misc]
 
         box = self._family._box
         slider = Slider(
-            ax, box.labels[k], box.low[k], box.high[k], valinit=self._point[k], valfmt="%.4g"
+            ax,
+            box.labels[k],
+            box.low[k],
+            box.high[k],
+            valinit=self._point[k],
+            valfmt="%.4g",
+            initcolor="none",
         )
         if box.wide[k] and box.low[k] > 0:
             ax.set_xscale("log")

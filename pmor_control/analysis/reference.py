@@ -50,15 +50,19 @@ def dense_copy(system: System, member: System, factory: Factory, workers: Worker
     if system.order <= _WHOLE_UP_TO or (fits and not plant.sparse):
         return well_scaled(plant).at(center).explicit()
     with single_threaded_blas():
-        checked = CheckedPlant(plant, factory.signals, factory.given_sparse, 0)
+        checked = CheckedPlant(plant, factory.signals, factory.given_sparse)
         storage = StorageSearch(checked, None, workers).structural(strict=False, prove=False)
-    large = (storage.weighted if storage else weighting.plain(plant)).system
+    weighted = storage.weighted if storage else weighting.plain(plant)
+    large = weighted.system
+    search = GreedySearch(
+        large, workers, axis_rounding(large.at(center)), kinematics=weighted.kinematics
+    )
 
     def accuracy(references: list[Reference]) -> float:
         error = references[0].error(member.continuous(), np.ones(plant.shape))
         return float(np.clip(_SHARE * error, 1e-11, 1e-5))
 
-    found = GreedySearch(large, workers).run(accuracy, largest=system.order // 3 if fits else 700)
+    found = search.run(accuracy, largest=system.order // 3 if fits else 700)
     if not found.converged and fits:
         return well_scaled(plant).at(center).explicit()
     if not found.converged:

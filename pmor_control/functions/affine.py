@@ -56,8 +56,6 @@ class AffineForm:
 
     features: Polynomials
     matrices: dict[str, AffineMatrix]
-    checks: int = 0
-    """At how many points the form was compared with the function that it was found from."""
 
     def combine(self, features: Array) -> dict[str, Matrix]:
         return {name: matrix.combine(features) for name, matrix in self.matrices.items()}

@@ -47,7 +47,7 @@ def discover(
 
     fit = attempt(Interpolator(entries.coordinates, axes, entries.size, 4), 30 * box.dim**2)
     extra = box.scatter(scan, seed=2) if scan else checks[:0]
-    missed, passed = _scan(entries, fit, extra) if fit else (checks[:0], 0)
+    missed = _scan(entries, fit, extra) if fit else checks[:0]
     if fit is None or len(missed):
         _allow_for_noise(entries, box, anchor, name)
         axes = Axes(box, tuple(_best_scale(entries, box, anchor, k) for k in range(box.dim)))
@@ -57,11 +57,11 @@ def discover(
             fit = attempt(interpolator, _MOST_SAMPLES)
             if fit is None:
                 raise NotSmoothError(_diagnosis(entries, interpolator, checks, name))
-            missed, passed = _scan(entries, fit, extra)
+            missed = _scan(entries, fit, extra)
             checks = np.vstack([checks, missed])
     assert isinstance(fit.features, Polynomials)
     matrices = {key: _affine_matrix(entries, key, fit.coefficients) for key in entries.names}
-    return AffineForm(fit.features, matrices, len(checks) + passed)
+    return AffineForm(fit.features, matrices)
 
 
 def tabulate(function: Callable[[Array], Array], box: ParameterBox, name: str) -> Expansion:
@@ -92,16 +92,16 @@ def _errors(entries: Entries, fit: Expansion, points: Array) -> Array:
     return np.asarray((np.abs(vectors - predicted) / entries.unit).max(axis=1, initial=0))
 
 
-def _scan(entries: Entries, fit: Expansion, points: Array) -> tuple[Array, int]:
-    """The first points that the fit misses, and how many it met before them."""
+def _scan(entries: Entries, fit: Expansion, points: Array) -> Array:
+    """The first points that the fit misses."""
     deadline, done = time.monotonic() + _SCAN_SECONDS, 0
     while done < len(points) and time.monotonic() < deadline:
         batch = points[done : done + min(max(done, 1), 32)]
         missed = batch[_errors(entries, fit, batch) > 10 * CHECK_SLACK]
         if len(missed):
-            return missed, done
+            return np.asarray(missed)
         done += len(batch)
-    return points[:0], done
+    return points[:0]
 
 
 def _allow_for_noise(entries: Entries, box: ParameterBox, anchor: Array, name: str) -> None:

@@ -72,8 +72,12 @@ class Entries:
         """
         noisy = (noise > 0) & (np.abs(values) > 1e-9 * np.abs(values).max(initial=0))
         typical = float(np.median(noise[noisy] / np.abs(values[noisy]))) if noisy.any() else 0.0
-        self._relative = max(self._relative, 8 * typical)
         self._noise = 8 * noise
+        for span in map(self.span, self._layout):
+            # Small entries may be relatively noisy while the large ones are exact.
+            growth = self._scale[span].max(initial=0) / (np.abs(values[span]).max(initial=0) or 1)
+            ceiling = 32 * growth * noise[span].max(initial=0)
+            self._noise[span] += np.minimum(8 * typical * self._scale[span], ceiling)
         self.terms, self._pivots, self._known = self.terms[:0], [], {}
         self._measure()
         return typical
@@ -137,6 +141,10 @@ class Entries:
                 np.maximum.at(largest, lines, self._scale[span])
                 neighbours.append(largest[lines])
             self.unit[span] += 8 * EPS * np.minimum(*neighbours)
+            # A discretised B fades into the rounding of its largest entries. No choice of units does.
+            longest, sizes = neighbours[shape[0] > shape[1]], self._scale[span]
+            if shape[0] != shape[1] and np.any((sizes > 0) & (sizes < 10 * EPS * longest)):
+                self.unit[span] += 8 * EPS * longest
         self._term_sizes = (np.abs(self.terms) / self.unit).max(axis=1, initial=0)
 
     def _absorb(self, vector: Array) -> Array:

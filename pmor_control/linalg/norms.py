@@ -58,6 +58,10 @@ class Reference:
             self._peaks[key] = peak(lambda w: gains(self.bounded(w) * weights), self._own_grid)[0]
         return self._peaks[key]
 
+    def local_scale(self, values: Array) -> Array:
+        """Near a pole on the axis, the errors of `values` are relative to these and not the peak."""
+        return np.zeros(len(values)) if self._bounded is self.response else gains(values)
+
     def error(self, other: System, weights: Array) -> float:
         """The peak of the difference over the peak of this response, with or without `weights`."""
         response = Response(other)
@@ -65,9 +69,11 @@ class Reference:
 
         def relative(scales: Array | float) -> float:
             def miss(omega: Array) -> Array:
-                return gains((self.response(1j * omega) - response(1j * omega)) * scales)
+                values = self.response(1j * omega) * scales
+                sizes = np.maximum(self.peak(scales) or 1.0, self.local_scale(values))
+                return np.asarray(gains(values - response(1j * omega) * scales) / sizes)
 
-            return peak(miss, grid)[0] / (self.peak(scales) or 1.0)
+            return peak(miss, grid)[0]
 
         return relative(1.0) if np.all(weights == 1) else max(relative(1.0), relative(weights))
 

@@ -116,9 +116,12 @@ def balancing_scales(system: System) -> Array:
     B, C = np.linalg.norm(system.B, axis=1), np.linalg.norm(system.C, axis=0)
     # The ports tie together the parts of A that are not coupled to each other.
     rate = np.sqrt(np.median((A * A.T).sum(axis=1))) or 1.0
-    gain = B @ C or np.linalg.norm(B) * np.linalg.norm(C) or 1.0
-    bordered = np.zeros((n + 1, n + 1))
+    bordered, d = np.zeros((n + 1, n + 1)), np.ones(n)
     bordered[:n, :n] = A - np.diag(np.diag(A))
-    bordered[:n, n], bordered[n, :n] = np.sqrt(rate / gain) * np.array([B, C])
-    scales = scipy.linalg.lapack.dgebal(bordered, scale=1, permute=0)[3]
-    return np.asarray(scales[:n] / scales[n])
+    # Their weight needs good scales itself. Too much of it would grade a chain without bound.
+    for _ in range(3):
+        gain = np.linalg.norm(B / d) * np.linalg.norm(C * d) or 1.0
+        bordered[:n, n], bordered[n, :n] = np.sqrt(rate / gain) * np.array([B, C])
+        scales = scipy.linalg.lapack.dgebal(bordered, scale=1, permute=0)[3]
+        d = scales[:n] / scales[n]
+    return d

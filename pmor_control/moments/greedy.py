@@ -14,6 +14,7 @@ from itertools import count
 import numpy as np
 
 from ..arrays import EPS, Array
+from ..linalg.kinematics import Kinematics
 from ..linalg.norms import EVERYWHERE, Band, Reference, channel_weights
 from ..linalg.response import Response, gains
 from ..linalg.scaling import fastest_rate
@@ -57,15 +58,20 @@ class _Sample:
 @dataclass(frozen=True, eq=False)
 class _Solution:
     error: float
+    missed: bool
+    """Whether the error exceeds both the target and the rounding of the plant's own solve."""
     values: Array
     """The states and the adjoint states."""
     slopes: Array
     """Their derivatives in s."""
 
 
-def axis_rounding(system: System) -> float:
-    """How near to the imaginary axis a pole of the continuous-time image counts as on it."""
-    return 200 * EPS * (10.0 if system.dt else fastest_rate(system))
+def axis_rounding(system: System, inexactness: float = 0.0) -> float:
+    """How near to the imaginary axis a pole of the continuous-time image counts as on it.
+
+    `inexactness` is the relative error of the entries, beyond their rounding.
+    """
+    return (200 * EPS + 3 * inexactness) * (10.0 if system.dt else fastest_rate(system))
 
 
 def image_point(omega: float, dt: float) -> complex:
@@ -76,9 +82,16 @@ def image_point(omega: float, dt: float) -> complex:
 class GreedySearch:
     """Builds a `Surrogate` of a well scaled `plant` by Galerkin projection."""
 
-    def __init__(self, plant: ParametricSystem, workers: Workers, band: Band = EVERYWHERE) -> None:
+    def __init__(
+        self,
+        plant: ParametricSystem,
+        workers: Workers,
+        rounding: float,
+        band: Band = EVERYWHERE,
+        kinematics: Kinematics | None = None,
+    ) -> None:
         self._plant, self._workers, self._band = plant, workers, band
-        self._rounding = axis_rounding(plant.at(plant.box.center))
+        self._kinematics, self._rounding = kinematics, rounding
         self._space = Subspace(plant.order, 1e-11)
         self._coarse = np.zeros((0, 0))
         self._model = plant.project(self._space.basis, self._space.basis)
@@ -113,7 +126,7 @@ class GreedySearch:
             batch = [s for _, s in ranked[: max(_BATCH, self._space.rank // 60 * 2)]]
             before = self._space.rank
             errors.append(self._test(batch, target))
-            clean = clean + 1 if errors[-1] <= target or self._space.rank == before else 0
+            clean = clean + 1 if self._space.rank == before else 0
             if clean and len(points) == 1 and batch[0].estimate <= target:
                 return Surrogate(self._model, errors[-1], True)
         return Surrogate(self._model, max(errors[-_CLEAN_ROUNDS:]), clean == _CLEAN_ROUNDS)
@@ -144,21 +157,21 @@ class GreedySearch:
         values, other = fine.response(1j * omega), coarse(1j * omega)
         # A spurious resonance of one model must not inflate the size.
         sizes = np.minimum(gains(fine.bounded(omega) * self._weights), gains(other * self._weights))
-        size = float(sizes.max()) or 1.0
-        estimates = gains((values - other) * self._weights) / size
+        sizes = np.maximum(sizes.max() or 1.0, fine.local_scale(values * self._weights))
+        estimates = gains((values - other) * self._weights) / sizes
         suspects = []
         for _ in range(max(_BATCH, self._space.rank // 30)):
             k = int(estimates.argmax())
             if estimates[k] < 0:
                 break
-            suspects.append(_Sample(point, omega[k], estimates[k], values[k], size))
+            suspects.append(_Sample(point, omega[k], estimates[k], values[k], sizes[k]))
             estimates[max(k - 5, 0) : k + 6] = -1
         return suspects
 
     def _test(self, samples: list[_Sample], target: float) -> float:
         """The worst true error at `samples`. The basis takes in those that miss the `target`."""
         results = self._workers.map(lambda sample: self._solve(sample, target), samples)
-        space, missed = self._space, [r for r in results if r.error > target]
+        space, missed = self._space, [r for r in results if r.missed]
         with self._workers.blas():
             if missed:
                 space.extend(np.hstack([block for r in missed for block in (r.values, r.slopes)]))
@@ -184,16 +197,19 @@ class GreedySearch:
         k = max(int(wanted.sum()), 1)
         primal = states @ (self._weights[0, :, None] * Vh[:k].conj().T)
         dual = solver.solve(system.C.T @ (self._weights[:, :1] * U[:, :k].conj()), True)
-        values = _real_parts(primal, dual)
-        if error <= target:
-            return _Solution(error, values, values[:, :0])
-        E = system.mass
-        slopes = _real_parts(solver.solve(E @ primal), solver.solve(E.T @ dual, True))
-        return _Solution(error, values, slopes)
+        values = self._real_parts(primal, dual)
+        E, x = system.mass, np.abs(primal[:, 0])
+        rounding = EPS * np.linalg.norm(
+            dual[:, 0] * (abs(system.A) @ x + abs(shift) * (abs(E) @ x))
+        )
+        if sample.size and sigma[0] <= max(target * sample.size, rounding):
+            return _Solution(error, False, values, values[:, :0])
+        slopes = self._real_parts(solver.solve(E @ primal), solver.solve(E.T @ dual, True))
+        return _Solution(error, True, values, slopes)
 
-
-def _real_parts(*blocks: Array) -> Array:
-    """Real columns with the span of complex ones, less the parts that are only rounding."""
-    vectors = unit_columns(np.hstack(blocks))
-    parts = np.hstack([vectors.real, vectors.imag])
-    return np.asarray(parts[:, np.linalg.norm(parts, axis=0) > 1e-9])
+    def _real_parts(self, *blocks: Array) -> Array:
+        """Real columns with the span of complex ones, less the parts that are only rounding."""
+        vectors = np.hstack(blocks)
+        vectors = unit_columns(self._kinematics.doubled(vectors) if self._kinematics else vectors)
+        parts = np.hstack([vectors.real, vectors.imag])
+        return np.asarray(parts[:, np.linalg.norm(parts, axis=0) > 1e-9])

@@ -7,7 +7,7 @@ import numpy as np
 from ..errors import ReductionError
 from ..functions.discovery import discover
 from ..linalg.descriptor import has_singular_mass, regulariser
-from ..linalg.scaling import equation_scales, state_scales
+from ..linalg.scaling import equation_scales, row_sizes, state_scales
 from ..parameters import ParameterBox
 from .affine import AffinePlant
 from .factory import Factory, Plant
@@ -30,10 +30,10 @@ class CheckedPlant:
     system: ParametricSystem
     signals: Signals
     given_sparse: bool
-    checks: int
-    """At how many points the form was confirmed; 0 where the user stated it."""
     regularised: bool = False
     """Whether algebraic states were removed, so that the states are no longer the user's."""
+    inexactness: float = 0.0
+    """The relative error of A and E, where polynomials only approximate them."""
 
     @property
     def allows_dense(self) -> bool:
@@ -51,6 +51,7 @@ def check_plant(plant: Plant, box: ParameterBox, thorough: bool = False) -> Chec
         form = discover(named_matrices(factory), box, "plant", small * (2048 if thorough else 32))
     dt = factory.signals.step
     system = ParametricSystem.from_form(form, dt)
+    inexactness = _inexactness(system, factory)
     varying = system.E is not None and not system.E.constant
     points = np.vstack([box.center, box.corners()]) if varying else box.center[None]
     singular = [system.E is not None and has_singular_mass(system.at(point)) for point in points]
@@ -65,7 +66,19 @@ def check_plant(plant: Plant, box: ParameterBox, thorough: bool = False) -> Chec
         )
     if not (np.any(system.B.terms) and np.any(system.C.terms)):
         raise ReductionError("B or C is zero, so the plant has no dynamics to reduce.")
-    return CheckedPlant(system, factory.signals, factory.given_sparse, form.checks, all(singular))
+    return CheckedPlant(system, factory.signals, factory.given_sparse, all(singular), inexactness)
+
+
+def _inexactness(system: ParametricSystem, factory: Factory) -> float:
+    if system.features.degrees.sum(axis=1).max() <= 2:
+        return 0.0
+    errors = []
+    for point in system.box.scatter(3, seed=16):
+        found, true = system.at(point), factory(point)
+        for first, second in ((found.A, true.A), (found.mass, true.mass)):
+            sizes = row_sizes(second)
+            errors.append((row_sizes(first - second) / np.where(sizes > 0, sizes, np.inf)).max())
+    return float(max(errors))
 
 
 def well_scaled(system: ParametricSystem) -> ParametricSystem:

@@ -9,8 +9,9 @@ from ..linalg.shifted import ShiftedSolver, SingularShiftError, transfer
 from ..linalg.system import System, growth_rates
 from ..moments.greedy import GreedySearch, axis_rounding
 from ..parallel import Workers
-from ..plants.checked import CheckedPlant, well_scaled
+from ..plants.checked import CheckedPlant
 from ..plants.parametric import ParametricSystem
+from . import weighting
 from .checks import examine, unstable_pole
 from .supply import Rate, Supply
 
@@ -50,10 +51,11 @@ def refuse_if_lacking(
 
 def _large_failure(system: System, rate: Rate | None, workers: Workers) -> str | None:
     """Look for a failure in a reduced copy, and believe it only if the plant confirms it."""
-    scaled = well_scaled(ParametricSystem.constant(system))
-    center = scaled.box.center
-    copy = GreedySearch(scaled, workers).run(lambda _: 1e-6, largest=200).model.at(center)
+    weighted = weighting.plain(ParametricSystem.constant(system))
+    scaled, center = weighted.system, weighted.system.box.center
     system = scaled.at(center)
+    search = GreedySearch(scaled, workers, axis_rounding(system), kinematics=weighted.kinematics)
+    copy = search.run(lambda _: 1e-6, largest=200).model.at(center)
     for pole in true_unstable_poles(system, copy)[0]:
         growing = growth_rates(np.array(pole), system.dt) > axis_rounding(system)
         if growing or rate is None:

@@ -12,6 +12,7 @@ import scipy.sparse
 
 from ..arrays import Array, Matrix
 from ..linalg.definite import definite_solver, is_symmetric, symmetric_part
+from ..linalg.kinematics import Kinematics
 from ..linalg.scaling import Symmetriser, row_sizes
 from ..linalg.system import System, dense, identity_like
 from .inequality import weigh
@@ -40,8 +41,7 @@ def guesses(sample: System) -> Iterator[Guess]:
     if sample.E is None or is_symmetric(sample.E):
         source = "the identity" if sample.E is None else "the mass matrix"
         yield Guess(source, lambda system: identity_like(system.A))
-    if not sample.dt:
-        yield from _mechanical(sample)
+    yield from _mechanical(sample)
     rate = float(np.median(row_sizes(sample.A) / row_sizes(sample.mass)))
 
     def pattern(system: System) -> Matrix:
@@ -58,30 +58,23 @@ def guesses(sample: System) -> Iterator[Guess]:
         yield Guess("E'E", lambda system: system.mass.T)
 
 
-def _kinematics(sample: System) -> tuple[Array, Array, Array] | None:
-    """Where half of the equations read ``a q' = b v``: those rows, the q and the v."""
-    A, E = (scipy.sparse.csr_array(M != 0) for M in (sample.A, sample.mass))
-    single = (np.diff(A.indptr) == 1) & (np.diff(E.indptr) == 1) & ~sample.B.any(axis=1)
-    rows = np.flatnonzero(single)
-    q, v = E.indices[E.indptr[rows]], A.indices[A.indptr[rows]]
-    # An undamped mode has two such rows, and either will do.
-    partner = np.full(sample.order, -1)
-    partner[q] = v
-    keep = (partner[v] != q) | (q < v)
-    rows, q, v = rows[keep], q[keep], v[keep]
-    whole = len(np.union1d(q, v)) == 2 * len(rows) == sample.order
-    return (rows, q, v) if whole else None
+def grounded(sample: System) -> Guess | None:
+    """For a mechanical plant: its kinetic energy, and that of a spring on every mass.
+
+    This is no storage, but it is definite even where the plant is free to move.
+    """
+    return next(_mechanical(sample, on_springs=True), None)
 
 
-def _mechanical(sample: System) -> Iterator[Guess]:
+def _mechanical(sample: System, on_springs: bool = False) -> Iterator[Guess]:
     """For ``M v' + D v + K z = ..., z' = v``: the storage [[K + eD, eM], [eM, M]].
 
     With e = 0 it is the energy. A small e > 0 makes it fall strictly, where D is definite.
     """
-    found = _kinematics(sample)
+    found = Kinematics.of(sample)
     if found is None:
         return
-    rows, q, v = found
+    rows, q, v = found.rows, found.q, found.v
     forces = np.setdiff1d(np.arange(sample.order), rows)
     forces = v if np.array_equal(np.sort(v), forces) else forces
     identity, diag = scipy.sparse.eye_array(sample.order, format="csr"), scipy.sparse.diags_array
@@ -93,11 +86,13 @@ def _mechanical(sample: System) -> Iterator[Guess]:
 
     M, D, K, _, _ = parts(sample)
     symmetriser = Symmetriser(K)
+    stiffness = np.median(np.abs(K.diagonal())) / (np.median(np.abs(M.diagonal())) or 1) or 1.0
 
     def multiplier(system: System, e: float) -> Matrix:
         M, D, K, to_z, to_rate = parts(system)
         d = diag(np.ones(len(q)) if is_symmetric(K) and is_symmetric(M) else symmetriser(K))
         M, D, K = d @ M, symmetric_part(d @ D), d @ K
+        K = stiffness * diag(M.diagonal()) if on_springs else K
         z, speed = diag(to_z) @ identity[q], identity[v]
         N = (z.T @ (K + e * D) + e * speed.T @ M) @ diag(to_rate) @ identity[rows]
         N = N + (e * z + speed).T @ d @ identity[forces]
@@ -107,7 +102,10 @@ def _mechanical(sample: System) -> Iterator[Guess]:
     groups[q] = groups[v] = symmetriser.labels
     with np.errstate(all="ignore"):
         damping = float(np.nan_to_num((D.diagonal() / M.diagonal()).min(), posinf=0))
-    for e in (*(damping * 0.1 ** np.arange(1, 12, 2) if damping > 0 else ()), 0.0):
+    for e in (
+        *(damping * 0.1 ** np.arange(1, 12, 2) if damping > 0 and not on_springs else ()),
+        0.0,
+    ):
 
         def with_e(system: System, e: float = e) -> Matrix:
             return multiplier(system, e)

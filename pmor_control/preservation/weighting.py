@@ -12,10 +12,12 @@ from ..functions.discovery import NotSmoothError, discover
 from ..functions.features import Expansion, Polynomials, combine
 from ..functions.interpolation import Interpolator
 from ..linalg.definite import is_positive_definite, is_symmetric, symmetric_part
+from ..linalg.kinematics import Kinematics
 from ..linalg.scaling import power_of_two
 from ..linalg.system import dense
 from ..plants.checked import well_scaled
 from ..plants.parametric import ParametricSystem, named_matrices
+from . import structure
 from .inequality import weigh
 
 
@@ -29,6 +31,8 @@ class Weighted:
     plant: ParametricSystem
     system: ParametricSystem
     frame: Array | None = None
+    kinematics: Kinematics | None = None
+    """Where only bases that keep this structure give reliable projections."""
 
     def states(self, vectors: Array) -> Array:
         return vectors if self.frame is None else np.asarray(self.frame @ vectors)
@@ -53,16 +57,26 @@ def by_multiplier(plant: ParametricSystem, multiplier: Callable[[Array], Matrix]
 
 def plain(plant: ParametricSystem) -> Weighted:
     """A weighted form for a plant whose storage is not known. It serves for accuracy alone."""
-    scaled, center = well_scaled(plant), plant.box.center
+    center = plant.box.center
+    if (guess := structure.grounded(plant.at(center))) is not None:
+        N = guess.multiplier(plant.at(center))
+        if all(_definite(weigh(plant.at(p), N).mass) for p in (center, *plant.box.corners())):
+            found = by_multiplier(plant, lambda point: N)
+            return replace(found, kinematics=Kinematics.of(found.system.at(center)))
+    scaled = well_scaled(plant)
     if scaled.E is None:
         return Weighted(scaled, scaled)
     for system in (scaled, plant):
         masses = [system.at(point).mass for point in (center, *plant.box.corners())]
-        if all(is_symmetric(E) and is_positive_definite(E) for E in masses):
+        if all(map(_definite, masses)):
             d = 1 / power_of_two(np.sqrt(masses[0].diagonal()))
             system = system.rescaled(d, d)
             return Weighted(system, system)
     return by_multiplier(scaled, lambda point: scaled.at(point).mass.T)
+
+
+def _definite(E: Matrix) -> bool:
+    return is_symmetric(E) and is_positive_definite(E)
 
 
 def explicit(plant: ParametricSystem) -> ParametricSystem:

@@ -65,7 +65,7 @@ class OrderSearch:
         box, size = self._box, self._truncation.model.order
         count = int(np.clip(5e7 / size**3, 8, 40) * np.sqrt(box.dim))
         cases = self._cases(np.vstack([box.survey(count, seed=13), more_points]))
-        target = max(_MARGIN * tol - spent, spent, 1e-13)
+        target = max(_MARGIN * tol - spent, min(spent, tol / 2), 1e-13)
         order = max(self._lower_bound(case, target) for case in cases)
         for attempt in range(_VALIDATIONS):
             order, errors = self._first_passing(cases, order, target)

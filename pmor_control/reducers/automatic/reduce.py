@@ -93,6 +93,10 @@ def reduce(
         generator = _generator(truncation)
     if goal.tol is not None and not estimate <= goal.tol:
         remedy = "Ask for a higher order" if goal.order else "Narrow the range or the band"
+        if first.error > goal.tol / 2:
+            remedy = (
+                "The plant has too many resonances, or its own solves round by this much. " + remedy
+            )
         warn(
             f"The tolerance {goal.tol:g} is not met: the error reached is {estimate:.2g}, at order "
             f"{truncation.order}. {remedy}, or accept a larger tol."

@@ -46,14 +46,20 @@ def stand_in(plant: CheckedPlant, supply: Supply | None, goal: Goal, workers: Wo
     with single_threaded_blas():
         storage = search.complete() if supply else search.structural()
         usable = storage or search.structural(strict=False, prove=False)
-    large = (usable.weighted if usable else weighting.plain(system)).system
-    rounding, band = axis_rounding(large.at(box.center)), goal.image_band(system.dt)
+    weighted = usable.weighted if usable else weighting.plain(system)
+    large = weighted.system
+    rounding, band = (
+        axis_rounding(large.at(box.center), plant.inexactness),
+        goal.image_band(system.dt),
+    )
     whole = system.order <= (_WHOLE_WITH_STORAGE if usable else _WHOLE_WITHOUT)
     if whole:
         model, error = large.project(np.eye(large.order), np.eye(large.order)), 0.0
     else:
         # Without a storage, a model that is wrong outside the band may well be unstable there.
-        found = GreedySearch(large, workers, band if usable else EVERYWHERE).run(
+        found = GreedySearch(
+            large, workers, rounding, band if usable else EVERYWHERE, weighted.kinematics
+        ).run(
             lambda references: SHARE * _accuracy(references, goal, band, rounding, workers),
             "Sampling",
         )
