@@ -12,7 +12,7 @@ from ..linalg.modes import all_modes, on_axis
 from ..linalg.norms import Reference
 from ..linalg.response import Response
 from ..linalg.system import System
-from ..moments.greedy import GreedySearch, axis_rounding
+from ..moments.greedy import LARGEST_BASIS, GreedySearch, axis_rounding
 from ..parallel import Workers, single_threaded_blas
 from ..plants.checked import LARGEST_DENSE, CheckedPlant, well_scaled
 from ..plants.factory import Factory
@@ -62,7 +62,7 @@ def dense_copy(system: System, member: System, factory: Factory, workers: Worker
         error = references[0].error(member.continuous(), np.ones(plant.shape))
         return float(np.clip(_SHARE * error, 1e-11, 1e-5))
 
-    found = search.run(accuracy, largest=system.order // 3 if fits else 700)
+    found = search.run(accuracy, largest=system.order // 3 if fits else LARGEST_BASIS)
     if not found.converged and fits:
         return well_scaled(plant).at(center).explicit()
     if not found.converged:

@@ -25,10 +25,13 @@ from ..parallel import Workers
 from ..plants.parametric import ParametricSystem
 
 FINEST_ACCURACY = 1e-12
+LARGEST_BASIS = 700
 
-_LARGEST_BASIS = 700
 _BATCH = 4
-_CLEAN_ROUNDS = 3
+_CLEAN_ROUNDS = 2
+"""How many rounds in a row must find no miss, before a last one audits the model."""
+
+_SHARP = 15
 _MOST_ROUNDS = 80
 _DIRECTIONS = 3
 
@@ -101,7 +104,7 @@ class GreedySearch:
         self,
         accuracy: Callable[[list[Reference]], float],
         label: str = "",
-        largest: int = _LARGEST_BASIS,
+        largest: int = LARGEST_BASIS,
     ) -> Surrogate:
         """Sample until the errors are below `accuracy`, which may depend on the models so far.
 
@@ -109,27 +112,29 @@ class GreedySearch:
         """
         self._test(self._first_samples(), 0.0)
         clean, errors = 0, [np.inf]
+        needed, audits = min(len(self._candidates(0)), _CLEAN_ROUNDS), 1
         rounds = self._workers.track(count(), label, None) if label else count()
         for turn in rounds:
             if self._space.rank == self._plant.order:
                 return Surrogate(self._model, 0.0, True)
-            if clean == _CLEAN_ROUNDS or self._space.rank > largest or turn == _MOST_ROUNDS:
+            if clean == needed + audits or self._space.rank > largest or turn == _MOST_ROUNDS:
                 break
             points = self._candidates(turn)
             references = self._workers.map(self._reference, points)
             self._weights = channel_weights(references)
             target = max(accuracy(references), FINEST_ACCURACY)
-            found = self._workers.map(self._suspects, zip(points, references, strict=True))
-            # A second suspect at one parameter value often shares the cause of the first.
-            ranked = [(s.estimate * 0.3**k, s) for group in found for k, s in enumerate(group)]
-            ranked.sort(key=lambda pair: -pair[0])
-            batch = [s for _, s in ranked[: max(_BATCH, self._space.rank // 60 * 2)]]
+            cases = list(zip(points, references, strict=True))
+            batch = self._audit(cases, target, turn) if clean >= needed else self._worst(cases)
             before = self._space.rank
             errors.append(self._test(batch, target))
-            clean = clean + 1 if self._space.rank == before else 0
-            if clean and len(points) == 1 and batch[0].estimate <= target:
-                return Surrogate(self._model, errors[-1], True)
-        return Surrogate(self._model, max(errors[-_CLEAN_ROUNDS:]), clean == _CLEAN_ROUNDS)
+            if self._space.rank == before:
+                clean += 1
+            elif clean < needed:
+                clean = 0
+            else:
+                # Once an audit has found what the estimates did not, it takes two clean ones.
+                clean, needed, audits = 0, 0, 2
+        return Surrogate(self._model, max(errors[-needed - audits :]), clean == needed + audits)
 
     def _first_samples(self) -> list[_Sample]:
         plant, (low, high) = self._plant, self._band
@@ -148,6 +153,40 @@ class GreedySearch:
 
     def _reference(self, point: Array) -> Reference:
         return Reference(self._model.at(point).continuous(), self._band, self._rounding)
+
+    def _worst(self, cases: list[tuple[Array, Reference]]) -> list[_Sample]:
+        # A second suspect at one parameter value often shares the cause of the first.
+        groups = self._workers.map(self._suspects, cases)
+        ranked = [(s.estimate * 0.3**k, s) for group in groups for k, s in enumerate(group)]
+        ranked.sort(key=lambda pair: -pair[0])
+        return [s for _, s in ranked[: max(_BATCH, self._space.rank // 60 * 2)]]
+
+    def _audit(
+        self, cases: list[tuple[Array, Reference]], target: float, turn: int
+    ) -> list[_Sample]:
+        """Samples across the model's band and its resonances, since both models may err alike."""
+        rng, broad, sharp = np.random.default_rng(turn), [], []
+        for point, fine in cases:
+            grid = fine.grid(spacing=0.5)
+            poles = fine.poles[
+                fine.poles.imag > np.maximum(_SHARP * np.abs(fine.poles.real), grid[0])
+            ]
+            poles = poles[poles.imag < grid[-1]]
+            size = gains(fine.bounded(grid) * self._weights).max() or 1.0
+            flanks = (fine.response(1j * (poles.imag + side * poles.real)) for side in (-1, 1))
+            heights = gains((next(flanks) - next(flanks)) * self._weights)
+            sharp += [(w, point, fine, size) for w in poles.imag[heights > target * size]]
+            swings = gains(np.diff(fine.response(1j * grid), axis=0) * self._weights)
+            broad += [(w, point, fine, size) for w in grid[1:][swings > target * size]]
+        samples = []
+        for places, most in ((broad, _BATCH), (sharp, max(3 * _BATCH, self._space.rank // 12))):
+            places.sort(key=lambda place: place[0])
+            for stratum in np.array_split(np.arange(len(places)), most)[: len(places)]:
+                w, point, fine, size = places[rng.choice(stratum)]
+                value = fine.response(1j * np.array([w]))
+                size = max(size, fine.local_scale(value * self._weights)[0])
+                samples.append(_Sample(point, w, 0.0, value[0], size))
+        return samples or self._worst(cases)
 
     def _suspects(self, candidate: tuple[Array, Reference]) -> list[_Sample]:
         """The frequencies at one point where the two models differ most."""

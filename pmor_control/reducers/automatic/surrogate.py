@@ -8,7 +8,7 @@ from ...arrays import Array
 from ...linalg.balancing import Balanced
 from ...linalg.modes import on_axis
 from ...linalg.norms import EVERYWHERE, Band, Reference, channel_weights
-from ...moments.greedy import GreedySearch, axis_rounding
+from ...moments.greedy import LARGEST_BASIS, GreedySearch, axis_rounding
 from ...parallel import Workers, single_threaded_blas
 from ...plants.checked import CheckedPlant
 from ...plants.parametric import ParametricSystem
@@ -23,6 +23,7 @@ SHARE = 0.04
 
 _WHOLE_WITH_STORAGE = 150
 _WHOLE_WITHOUT = 500
+_WHOLE_AS_LAST_RESORT = 1200
 _PROVEN_UP_TO = 200
 
 
@@ -53,17 +54,17 @@ def stand_in(plant: CheckedPlant, supply: Supply | None, goal: Goal, workers: Wo
         goal.image_band(system.dt),
     )
     whole = system.order <= (_WHOLE_WITH_STORAGE if usable else _WHOLE_WITHOUT)
-    if whole:
-        model, error = large.project(np.eye(large.order), np.eye(large.order)), 0.0
-    else:
+    if not whole:
         # Without a storage, a model that is wrong outside the band may well be unstable there.
-        found = GreedySearch(
-            large, workers, rounding, band if usable else EVERYWHERE, weighted.kinematics
-        ).run(
+        reach, fits = band if usable else EVERYWHERE, system.order <= _WHOLE_AS_LAST_RESORT
+        found = GreedySearch(large, workers, rounding, reach, weighted.kinematics).run(
             lambda references: SHARE * _accuracy(references, goal, band, rounding, workers),
             "Sampling",
+            2 * system.order // 5 if fits else LARGEST_BASIS,
         )
-        model, error = found.model, found.error
+        model, error, whole = found.model, found.error, fits and not found.converged
+    if whole:
+        model, error = large.project(np.eye(large.order), np.eye(large.order)), 0.0
     model, points = model.normalised()[0], box.survey(4 * box.dim, seed=11)
     if storage is not None:
         return StandIn(model, error, rounding, storage, points[:0])
