@@ -7,6 +7,8 @@ from .tones import Tones
 
 _HARM = 0.01
 _LEAST_SAMPLES = 100
+_LEAST_LEVELS = 8
+_LOOKED_AT = 100_000
 
 
 def sensor_faults(t: Array, signals: Array, tones: Tones, inputs: int, label: str) -> list[str]:
@@ -18,12 +20,13 @@ def sensor_faults(t: Array, signals: Array, tones: Tones, inputs: int, label: st
     for row, (signal, residual) in enumerate(zip(signals, tones.residual, strict=True)):
         channel = f"input {row}" if row < inputs else f"output {row - inputs}"
         k, left = int(np.abs(residual).argmax()), residual @ residual
-        # Rounding errors are as uneven as outliers, where a channel is constant.
-        if left <= 1e-20 * (signal @ signal):
+        # An idle channel that flickers by one count would look both clipped and spiky.
+        if len(np.unique(signal[:: 1 + len(t) // _LOOKED_AT])) < _LEAST_LEVELS:
             continue
         # One sample of size r adds about 2 r / samples to every phasor.
         shift = 2 * abs(residual[k]) / len(t) * np.sqrt(played.sum())
-        if abs(residual[k]) > 20 * np.median(np.abs(residual)) and shift > _HARM * sizes[row]:
+        harmful = shift > max(_HARM * sizes[row], 1e-12 * abs(signal[k]))
+        if harmful and abs(residual[k]) > 20 * np.median(np.abs(residual)):
             findings.append(
                 f"In {label}, {channel} has an outlier of {signal[k]:.4g} at t = {t[k]:.10g} s. "
                 "Delete such samples: the time stamps need not be even."

@@ -45,7 +45,7 @@ class Schedule:
 
         Scattered times alias no two frequencies, however many decades these span.
         """
-        unknowns = len(frequencies) + np.count_nonzero(frequencies)
+        unknowns = len(frequencies) + int(np.count_nonzero(frequencies))
         count = snapshots or max(4 * unknowns, 32)
         if count < unknowns:
             raise ReductionError(

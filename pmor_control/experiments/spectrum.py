@@ -48,7 +48,7 @@ class Spectrum:
     findings: tuple[str, ...]
     """Warnings, each a whole sentence that names the recording."""
     from_sensors: bool = False
-    """Whether the outputs may have an offset."""
+    """Whether the signals were recorded, and so may have noise and an offset."""
 
 
 def analyse(
@@ -209,11 +209,10 @@ def _transient(tones: Tones, ramp: Array, inputs: int, smooth_fading: float = 2.
     freedom = samples - 2 * len(w)
     if freedom < 12:
         return 0.0
-    excess, late = np.zeros(len(residual)), (residual[:, -samples // 3 :] ** 2).mean(axis=1)
+    late = (residual[:, -samples // 3 :] ** 2).mean(axis=1)
     smooth = _smoothness(residual) > 0.9
     fading = np.where(smooth, smooth_fading, 2.0)
-    if not smooth_fading:
-        excess = smooth * noise
+    excess: Array = np.zeros(len(residual)) if smooth_fading else smooth * noise
     for parts in (3, 8, 32):
         if freedom >= 4 * parts:
             early = (residual[:, : samples // parts] ** 2).mean(axis=1)

@@ -51,13 +51,13 @@ class LeastSquaresForm:
     def order(self) -> int:
         return self.sections.layout.order
 
-    def fit(self, point: Array) -> tuple[Array, float]:
-        """C at `point`, and the relative RMS error of the match."""
+    def fit(self, point: Array, floor: float = 1e-300) -> tuple[Array, float]:
+        """C at `point`, and the error of the match over the target's norm plus `floor`."""
         states = self.sections.layout.states(self.sections.settings(point), self.omega)
         rows = real_rows(states * self.weights).reshape(2 * len(states), -1)[: self.order]
         target = real_rows(np.moveaxis(self.response(point), 0, -1) * self.weights)
         C, _, residual = output_matrix(rows, target, self.ridge)
-        error = np.linalg.norm(residual) / (np.linalg.norm(target) + 1e-300)
+        error = np.linalg.norm(residual) / (np.linalg.norm(target) + floor)
         return C * self.scales[:, :1], float(error)
 
     def __call__(self, point: Array) -> System:

@@ -1,4 +1,4 @@
-"""Warnings from holding recordings against each other, which no single one would give."""
+"""Warnings about the response that was pooled from the recordings at one parameter value."""
 
 from collections.abc import Sequence
 
@@ -9,9 +9,6 @@ from ..experiments.spectrum import Spectrum
 
 _DISAGREEMENT = 0.2
 _UNCERTAINTY = 0.2
-_LARGEST_BEND = 0.3
-_LARGEST_TURN = 0.7
-"""The sine of the angle between two responses beyond which their mean resembles neither."""
 
 
 def pooling_findings(spectra: Sequence[Spectrum], H: Array, lines: Array) -> list[str]:
@@ -65,37 +62,4 @@ def offset_findings(label: str, H: Array, frequencies: Array, known: Array) -> l
         f"In {label}, the gain at 0 does not continue the response at {frequencies[lowest]:.6g} "
         "rad/s, as happens with a sensor offset. Record at two constant input levels for each "
         "parameter value, or take 0 out of frequencies."
-    ]
-
-
-def spacing_findings(labels: Sequence[str], unit: Array, values: Array) -> list[str]:
-    """Warn where points that are too few to cross-validate are also too far apart.
-
-    `unit` has the points in the coordinates of the fit, and `values` the response at each.
-    """
-    rows = values.reshape(len(values), -1)
-    norms = np.linalg.norm(rows, axis=1) + 1e-300
-    if unit.shape[1] == 1 and len(unit) > 2:
-        rising = np.argsort(unit[:, 0])
-        left, middle, right = rising[:-2], rising[1:-1], rising[2:]
-        along = (unit[middle] - unit[left]) / (unit[right] - unit[left])
-        line = (1 - along) * rows[left] + along * rows[right]
-        bends = np.linalg.norm(rows[middle] - line, axis=1) / norms[[left, middle, right]].max(0)
-        if bends.max() <= _LARGEST_BEND:
-            return []
-        cause = (
-            f"The moments of {labels[middle[bends.argmax()]]} are {bends.max():.0%} off the line "
-            "through those of its neighbours"
-        )
-    else:
-        distances = np.linalg.norm(unit[:, None] - unit, axis=2)
-        nearest = np.where(distances > 0, distances, np.inf).argmin(axis=1)
-        cosines = (rows * rows[nearest].conj()).sum(axis=1).real / norms / norms[nearest]
-        k = int(np.abs(cosines).argmin())
-        if 1 - cosines[k] ** 2 <= _LARGEST_TURN**2:
-            return []
-        cause = f"The moments of {labels[k]} and {labels[nearest[k]]} have different shapes"
-    return [
-        f"{cause}, so the fit across the parameters may be poor in between. Give more parameter "
-        "values: a resonance should move by less than its width from one to the next."
     ]

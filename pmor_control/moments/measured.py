@@ -12,21 +12,16 @@ import numpy as np
 from ..arrays import Array
 from ..errors import ReductionError
 from ..experiments.spectrum import Spectrum, listing
-from ..functions.axes import Axes
-from ..functions.features import Expansion, Features, Polynomials, graded_indices
+from ..functions.features import Expansion, Features
 from ..functions.fit import fit_samples
-from ..linalg.least_squares import LeastSquares
 from ..parameters import ParameterBox
-from .consistency import offset_findings, pooling_findings, spacing_findings
+from .across import fit_across, fit_findings
+from .consistency import offset_findings, pooling_findings
 
 _FAINTEST = 1e-5
 """A tone this far below the input's strongest is taken for rounding."""
 
 _LEAST_COVER = 0.9
-_MOST_INTERPOLATED = 5
-_LARGEST_OVERSHOOT = 3.0
-_POOR_FIT = 0.1
-_POOR_PREDICTION = 0.3
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,35 +74,12 @@ def fit_response(
     if not kept.all():
         dropped = f" The family leaves out {listing(frequencies[~kept])}."
         gaps = [gaps[0] + dropped, *gaps[1:]] if gaps else [findings.pop() + dropped]
-    fit = fit_samples(box, distinct, _as_real(values[:, kept]), features, ridge)
-    if features is None and fit.residual > 3 * max(map(_relative_noise, spectra)):
-        through = _interpolating(box, distinct)
-        fit = (
-            fit_samples(box, distinct, _as_real(values[:, kept]), through, ridge)
-            if through
-            else fit
-        )
+    noise, labels = max(map(_relative_noise, spectra)), [each[0].label for each in members]
+    fit = fit_across(box, distinct, _as_real(values[:, kept]), features, ridge, noise)
+    findings += fit_findings(
+        fit, box, distinct, _as_real(values[:, kept]), labels, noise, features is None
+    )
     response = Expansion(fit.expansion.features, _as_complex(fit.expansion.coefficients) * scales)
-    if fit.residual > _POOR_FIT:
-        misses = _norms(response.values(distinct) / scales - values[:, kept])
-        worst = int((misses / (_norms(values[:, kept]) + 1e-300)).argmax())
-        findings.append(
-            f"The fit across the parameters misses the moments of {members[worst][0].label} by "
-            f"{fit.residual:.0%}. Check that recording, or give more parameter values, a richer "
-            "basis or a narrower range."
-        )
-    elif len(distinct) > 4 * box.dim and _POOR_PREDICTION < fit.held_out_error < np.inf:
-        findings.append(
-            f"The fit across the parameters mispredicts a left-out value by "
-            f"{fit.held_out_error:.0%}, so it may be poor between the values. Give more of them, "
-            "a smaller basis, or ridge > 0."
-        )
-    elif features is None and fit.held_out_error > _POOR_PREDICTION:
-        assert isinstance(response.features, Polynomials)
-        labels = [recordings[0].label for recordings in members]
-        doubts += spacing_findings(
-            labels, response.features.axes.to_unit(distinct), values[:, kept]
-        )
     residuals = [
         _residual(s, response(p), kept, frequencies) for s, p in zip(spectra, points, strict=True)
     ]
@@ -128,21 +100,6 @@ def _relative_noise(spectrum: Spectrum) -> float:
     return float(np.sqrt(sum(shares)))
 
 
-def _interpolating(box: ParameterBox, points: Array) -> Features | None:
-    """The polynomial through a few well spread values, which are too few to cross-validate."""
-    if box.dim > 1 or len(points) > _MOST_INTERPOLATED:
-        return None
-
-    def overshoot(features: Polynomials) -> float:
-        weights = LeastSquares.factor(features.values(points)).solver
-        values = features.on_unit(np.linspace(-1, 1, 41)[:, None]) @ weights
-        return float(np.abs(values).sum(axis=1).max())
-
-    degrees = graded_indices(1, len(points))
-    best = min((Polynomials(a(box), degrees) for a in (Axes.linear, Axes.natural)), key=overshoot)
-    return best if overshoot(best) <= _LARGEST_OVERSHOOT else None
-
-
 def channel_scales(values: Array) -> Array:
     """Sizes, shape (outputs, inputs), that put responses (..., outputs, inputs) in like units."""
     power = (np.abs(values) ** 2).reshape(-1, *values.shape[-2:]).mean(axis=0)
@@ -161,10 +118,6 @@ def _as_real(values: Array) -> Array:
 
 def _as_complex(values: Array) -> Array:
     return np.asarray(values[..., 0] + 1j * values[..., 1])
-
-
-def _norms(values: Array) -> Array:
-    return np.asarray(np.linalg.norm(values.reshape(len(values), -1), axis=1))
 
 
 def _group(points: Array, box: ParameterBox) -> tuple[Array, Array]:
@@ -218,8 +171,10 @@ def _pool(
     gains = np.divide(sigma[:, None], shrunk, out=0 * shrunk, where=excited[:, None] & (shrunk > 0))
     H = (outputs @ right.conj().swapaxes(1, 2) * gains) @ left.conj().swapaxes(1, 2)
     H = H / level[:, None, :] * known[:, None, :]
+    if not spectra[0].from_sensors:
+        return H, known, []
     findings = pooling_findings(spectra, H, known.all(axis=1) & (frequencies > 0))
-    if frequencies[zero] == 0 and offset is None and spectra[0].from_sensors:
+    if frequencies[zero] == 0 and offset is None:
         findings += offset_findings(spectra[0].label, H, frequencies, known)
     return H, known, findings
 

@@ -183,7 +183,7 @@ def _completion(omega: Array, fitted: list[Array]) -> Array:
 def _expected_error(samples: Samples, sections: Sections, fixed: Array, ridge: float) -> float:
     """How far the matching model strays from the rational fit, at and between the frequencies."""
     omega, layout, errors = samples.omega, sections.layout, []
-    s, band = _with_conjugates(1j * omega), omega[omega > 0]
+    s, band, floor = _with_conjugates(1j * omega), omega[omega > 0], samples.floor
     for point, values, target in zip(samples.points, samples.values, samples.targets, strict=True):
         poles = _all_poles(sections, fixed, point)
         residues = _residues(s, poles)
@@ -204,6 +204,6 @@ def _expected_error(samples: Samples, sections: Sections, fixed: Array, ridge: f
         order = np.argsort(omega)
         measure = np.gradient(np.interp(grid, omega[order], np.arange(len(omega))))
         measure = (measure + 1e-3) * np.interp(grid, omega[order], samples.weights[order]) ** 2
-        size = min(measure @ (np.abs(fit) ** 2).sum(axis=1), (target**2).sum()) + 1e-300
+        size = min(measure @ (np.abs(fit) ** 2).sum(axis=1), (target**2).sum()) + floor**2
         errors.append(measure @ (np.abs(stray) ** 2).sum(axis=1) / size)
     return float(np.sqrt(np.mean(errors)))

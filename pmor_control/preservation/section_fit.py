@@ -68,7 +68,9 @@ class Samples:
         candidates = np.vstack([points, axes.from_unit(np.zeros((1, box.dim))), box.scatter(64)])
         points = candidates[_spread_out(axes.to_unit(candidates), count, len(points))]
         unit = axes.to_unit(points)
-        middle = unit[np.linalg.norm(unit, axis=1).argmin()]
+        # The fit starts in the middle, which therefore needs a response that shows the poles.
+        sizes = np.linalg.norm(response.values(points).reshape(len(points), -1), axis=1)
+        middle = unit[(np.linalg.norm(unit, axis=1) + 10 * (sizes < 1e-3 * sizes.max())).argmin()]
         points = points[np.argsort(np.linalg.norm(unit - middle, axis=1), kind="stable")]
         return cls(points, features, omega, weights, response.values(points))
 
@@ -85,6 +87,11 @@ class Samples:
     def targets(self) -> Array:
         """Real weighted rows, shape (points, outputs, samples)."""
         return real_rows(np.moveaxis(self.values, 1, -1) * self.weights)
+
+    @property
+    def floor(self) -> float:
+        """A target of smaller norm is rounding error, as where the plant's gain vanishes."""
+        return float(1e-6 * np.linalg.norm(self.targets, axis=(1, 2)).max() + 1e-150)
 
 
 def _widest_gap(unit: Array) -> float:
@@ -149,7 +156,9 @@ class _Problem:
         self._layout, self._omega, self._weights = layout, samples.omega, samples.weights
         self._design = samples.features.values(samples.points)
         targets = samples.targets
-        self._targets = targets / (np.linalg.norm(targets, axis=(1, 2), keepdims=True) + 1e-300)
+        self._targets = targets / (
+            np.linalg.norm(targets, axis=(1, 2), keepdims=True) + samples.floor
+        )
         inputs = samples.values.shape[-1]
         self._free = 2 + (2 * inputs if inputs > 1 else 0)
         self._degrees = samples.features.degrees.sum(axis=1)
@@ -176,7 +185,7 @@ class _Problem:
         """The squared error, raised by the doubts about the poles."""
         doubts = self._doubts(coefficients, count)[0]
         raised = 1 + self._caution * float(doubts @ doubts) / count
-        return self.error(coefficients, count) ** 2 * raised
+        return float(self.error(coefficients, count) ** 2 * raised)
 
     def improve(self, coefficients: Array, count: int, functions: int, steps: int) -> Array:
         """Move the first `functions` rows of `coefficients`."""
@@ -229,9 +238,11 @@ class _Problem:
         split = paired * np.logaddexp(0, np.log(2) + 2 * log_zeta) / 2
         turn, zero, one = 1 - np.exp(-2 * split), np.zeros(log_w.shape), np.ones(log_w.shape)
         too_sharp = paired * (np.interp(log_w, band, self._log_sharpest) - log_zeta)
-        too_fast, too_slow = log_w + split - band[-1], band[0] - log_w + split
-        excesses = np.array([too_sharp, _ABOVE_BAND * too_fast, too_slow])
+        too_fast, too_slow = log_w + split - band[-1], np.maximum(band[0] - log_w + split, 0)
+        # The doubt about a slow pole levels off, or it would drag an integrator into the band.
+        excesses = np.array([too_sharp, _ABOVE_BAND * too_fast, np.log1p(too_slow)])
         rates = np.array([[zero, -one], [_ABOVE_BAND * one, _ABOVE_BAND * turn], [-one, turn]])
+        rates[2] /= 1 + too_slow
         slopes, own = np.zeros((*excesses.shape, functions, sections, self._free)), range(sections)
         slopes[:, :, own, :, own, :2] = np.einsum(
             "dvks,kf->sdkfv", rates * (excesses > 0)[:, None], design

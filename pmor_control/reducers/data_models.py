@@ -108,8 +108,8 @@ class ModelBuilder:
             dynamics.feedthrough,
             self.data.signals.step,
         )
-        points = self.box.survey(8)
-        errors = [dynamics.share * form.fit(point)[1] for point in points]
+        points, floor = self.box.survey(8), dynamics.samples.floor
+        errors = [dynamics.share * form.fit(point, floor)[1] for point in points]
         if max(errors) > _POOR_MATCH:
             warn(
                 f"The model of order {order} misses the measured moments by {max(errors):.0%} at "

@@ -57,12 +57,12 @@ def test_a_response_that_rolls_off_gets_no_feedthrough(plant):
     assert not reduce([record(plant, p, noise=0.05) for p in (1, 2)])[1.5].D.any()
 
 
-@pytest.mark.parametrize("count", [2, 3, 5])
-def test_a_resonance_that_jumps_between_the_parameter_values(count):
+@pytest.mark.parametrize("ps", [(1, 2), PS, np.linspace(1, 2, 5), (1, 1.0001, 2, 2.0001)])
+def test_a_resonance_that_jumps_between_the_parameter_values(ps):
     def plant(s, p):
         return 1 / (s**2 + 0.3 * s + 9 * p**2)
 
-    experiments = [record(plant, p) for p in np.linspace(1, 2, count)]
+    experiments = [record(plant, p) for p in ps]
     assert "more parameter values: a resonance" in warnings_of(experiments)
 
 
@@ -87,6 +87,16 @@ def test_a_coarse_converter_is_not_clipping():
     reduce([record(lag, p, w, lambda y: np.round(16 * y) / 16, noise=0) for p in PS], w)
 
 
+def test_idle_channels_that_flicker_are_no_fault():
+    flicker, experiments = 1e-3 * (np.arange(len(T)) % 701 == 5), []
+    for p in (1, 2):
+        run = record(lag, p)
+        u, y = np.vstack([run.u, flicker]), np.vstack([run.y, flicker])
+        experiments += [Experiment(T, u, y, p), Experiment(T, u[::-1], y[::-1], p)]
+    family = reduce(experiments, order=2)
+    np.testing.assert_allclose(family[1.5](1j), lag(1j, 1.5) * np.eye(2), atol=0.01)
+
+
 def test_repeats_that_disagree():
     experiments = [record(lag, p) for p in (1, 1, 2)]
     experiments.append(record(lag, 1, sensor=lambda y: y / 2, name="half"))
@@ -102,3 +112,24 @@ def test_an_offset_that_would_pass_for_the_gain_at_zero():
 def test_the_response_of_an_unstable_plant():
     experiments = [record(lambda s, p: p / (s - 1), p) for p in (1, 2)]
     assert "No stable model" in warnings_of(experiments)
+
+
+def test_a_pole_far_below_the_band():
+    def plant(s, p):
+        return 1 / (s * (s + p))
+
+    family = reduce([record(plant, p) for p in np.linspace(1, 2, 5)], order=2)
+    assert family[1.4](0.3j) == pytest.approx(plant(0.3j, 1.4), rel=0.04)
+
+
+def test_near_repeats_of_a_parameter_value():
+    family = reduce([record(lag, p) for p in (1, 1.001, 2)], order=1)
+    assert family[1.6](1j) == pytest.approx(lag(1j, 1.6), rel=0.01)
+
+
+def test_parameters_that_moved_together():
+    experiments = []
+    for a in np.linspace(1, 2, 7):
+        b, run = a + 0.01 * np.sin(9 * a), record(lambda s, p: 1 / (s + p), a)
+        experiments.append(Experiment(T, run.u, b * run.y, {"a": a, "b": b}))
+    assert "no data near a = " in warnings_of(experiments, order=1)

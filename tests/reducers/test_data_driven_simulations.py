@@ -120,6 +120,17 @@ def test_two_named_parameters_and_signal_names():
     np.testing.assert_allclose(response(member, DENSE), response(plant(2.4, 2), DENSE), atol=2e-3)
 
 
+@pytest.mark.parametrize("low, samples, order", [(0, 2, None), (0, None, 1), (-1, None, None)])
+def test_a_gain_that_vanishes_in_the_range(low, samples, order):
+    def plant(p):
+        return [[-1]], [1], [p]
+
+    family = DataDrivenReducer(
+        plant, (low, 1), frequencies=W, samples=samples, order=order
+    ).reduce()
+    assert family[0.5](1j) == pytest.approx(0.5 / (1 + 1j))
+
+
 def test_a_singular_mass_matrix():
     def plant(p):
         return [[-p, 1], [1, -2]], [1, 1], [1, 1], 0, [[2, 0], [0, 0]]
