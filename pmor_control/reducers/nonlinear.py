@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -171,8 +172,8 @@ class NonlinearReducer:
         if self._window:
             _check_resolution(generator, self._window[1] - self._window[0])
         signals = self._factory.signals(data[0].outputs.shape[1])
-        between = _amplitude_error(campaign, data, fit)
-        return self._family(data, fit, between, dynamics, runs, signals, history, memory)
+        fit = _check_between(campaign, data, fit)
+        return self._family(data, fit, dynamics, runs, signals, history, memory)
 
     def _from_recordings(self, experiments: list[Experiment]) -> NonlinearFamily:
         generator, box, first = self._generator, self._box, experiments[0]
@@ -198,13 +199,17 @@ class NonlinearReducer:
             data = collect(track, self._window, self._snapshots)
         history = _history(generator, np.vstack([one.states for one in data]), memory)
         fit, signals = self._fitter.fit(data, history), Signals.default(len(first.u), len(first.y))
-        return self._family(data, fit, 0.0, dynamics, runs, signals, history, memory)
+        if fit.amplitude_error > max(DOUBTFUL, fit.time_error):
+            warn(
+                "Between the recorded amplitudes the fit may err by as much as "
+                f"{fit.amplitude_error:.0%}. Record amplitudes in between."
+            )
+        return self._family(data, fit, dynamics, runs, signals, history, memory)
 
     def _family(
         self,
         data: list[Snapshots],
         fit: MomentFit,
-        amplitude_error: float,
         dynamics: tuple[Observer, Certificate],
         runs: list[Excitation],
         signals: Signals,
@@ -214,7 +219,7 @@ class NonlinearReducer:
         report_doubts(fit, self._box, data)
         states = np.unique(np.vstack([one.states[one.runs >= 0] for one in data]), axis=0)
         starts = np.vstack([run.states(np.zeros(1)) for run in runs])
-        error = max(fit.time_error, fit.parameter_error, amplitude_error)
+        error = max(fit.time_error, fit.parameter_error, fit.amplitude_error)
         return NonlinearFamily(
             _box=self._box,
             _signals=signals,
@@ -272,21 +277,26 @@ def _check_resolution(generator: Generator, length: float) -> None:
             )
 
 
-def _amplitude_error(campaign: Campaign, data: list[Snapshots], fit: MomentFit) -> float:
-    """The error in one more simulation, between two of the amplitudes that were trained."""
+def _check_between(campaign: Campaign, data: list[Snapshots], fit: MomentFit) -> MomentFit:
+    """Measure the error in a few more simulations, between the amplitudes that were trained."""
     between = campaign.between()
     if between is None:
-        return 0.0
-    # Amplitude matters most where the plant is furthest from linear.
-    point = max(data, key=_distortion).point
-    [check] = between.run(point[None])
-    error = float(run_errors(check, fit.kappa.at(point).values(check.states)).max())
-    if error > DOUBTFUL >= fit.time_error:
+        return fit
+    # Amplitude matters most at an end of the range, or where the plant is furthest from linear.
+    box = campaign.factory.box
+    places = [((one.point - box.low) / (box.high - box.low)).sum() for one in data]
+    chosen = np.unique([np.argmin(places), np.argmax(places), np.argmax([*map(_distortion, data)])])
+    checks = between.run(np.array([data[k].point for k in chosen]))
+    errors = np.array(
+        [run_errors(one, fit.kappa.at(one.point).values(one.states)) for one in checks]
+    )
+    if errors.max() > max(DOUBTFUL, fit.time_error):
+        k, run = np.unravel_index(errors.argmax(), errors.shape)
         warn(
-            f"Between the trained amplitudes the fit errs by {error:.0%} at "
-            f"{campaign.factory.box.describe(point)}. Add rows to amplitudes in between."
+            f"Between the trained amplitudes the fit errs by {errors.max():.0%}, at "
+            f"{box.describe(checks[k].point)} ({between.names[run]}). Add rows in between."
         )
-    return error
+    return replace(fit, amplitude_error=float(errors.max()))
 
 
 def _distortion(data: Snapshots) -> float:

@@ -233,6 +233,22 @@ def test_amplitudes_too_far_apart_warn():
         reduce(plant, (1, 1.2), frequencies=[1], amplitudes=[0.1, 2.5])
 
 
+def test_dry_friction_is_followed_between_the_amplitudes():
+    def plant(p):
+        return ct.nlsys(
+            lambda t, x, u, _: [x[1], u[0] - x[0] - x[1] - p * np.tanh(20 * x[1])],
+            lambda t, x, u, _: x[0],
+            states=2,
+            inputs=1,
+        )
+
+    options = {"frequencies": [1], "window": (60, 80), "samples": 4, "snapshots": 800}
+    family = reduce(plant, (0.3, 0.4), amplitudes=[1, 1.5, 2], **options)
+    for amplitude in (1.2, 1.8):
+        result = pmor.compare(plant, family, [0.38], amplitudes=amplitude, n_jobs=1)
+        assert result.rms_error < min(0.02, 2 * family.error_estimate)
+
+
 def test_ridge_allows_a_basis_larger_than_the_data():
     family = reduce(snapshots=30, basis=pmor.PolynomialBasis(4), ridge=1e-6)
     assert moment_error(family, [1, 0.5], 1.4) < 0.05

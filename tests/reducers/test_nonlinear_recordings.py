@@ -69,6 +69,30 @@ def test_refusals(options, message):
         fit([recording([1, 0.5], p) for p in PS], **options)
 
 
+def rectified(amplitudes):
+    t = np.linspace(0, 60, 1000)
+    return [
+        pmor.Experiment(t, a * np.cos(t), p * np.abs(a * np.cos(t)) ** 1.5, p)
+        for p in PS[::2]
+        for a in amplitudes
+    ]
+
+
+def test_a_kink_does_not_swing_between_the_amplitudes():
+    family = fit(rectified([1, 1.5, 2]), frequencies=[1])
+    t = np.linspace(0, 2 * np.pi, 100)
+    for a in (1.25, 1.75):
+        exact = 1.3 * np.abs(a * np.cos(t)) ** 1.5
+        error = family.kappa([a * np.cos(t), -a * np.sin(t)], 1.3) - exact
+        assert np.sqrt(np.mean(error**2)) < 0.02 * exact.std()
+
+
+def test_amplitudes_too_far_apart_warn():
+    with pytest.warns(pmor.ReductionWarning, match="Between the recorded amplitudes"):
+        family = fit(rectified([0.3, 2]), frequencies=[1])
+    assert family.error_estimate > 0.05
+
+
 def test_a_tone_that_is_not_listed_warns():
     with pytest.warns(pmor.ReductionWarning) as caught:
         fit([recording([1, 0.2], p) for p in PS[::2]], frequencies=W[:1])

@@ -9,12 +9,12 @@ from functools import partial
 import numpy as np
 
 from ...arrays import Array
-from ...errors import warn
+from ...errors import ReductionError, warn
 from ...nonlinear_generator import Generator
 from ...parallel import Workers
 from ...plants.nonlinear import NonlinearFactory
 from ..batch import Simulation, run_simulations
-from .excitation import Excitation, Snapshots, default_windows, excite, sample_times
+from .excitation import Excitation, Snapshots, default_windows, excite, neighbours, sample_times
 from .settling import TIME_CONSTANTS, steady_state
 
 _SNAPSHOTS = 2400
@@ -29,6 +29,8 @@ class Campaign:
     generator: Generator
     starts: Array
     runs: list[Excitation]
+    names: list[str]
+    """What tells the runs apart in a message; empty for a single one."""
     times: Array
     earliest: float
     memory: float
@@ -54,23 +56,27 @@ class Campaign:
         times = sample_times(windows, snapshots or max(_SNAPSHOTS // len(runs), 400))
         runs = [excite(generator, start, times[-1]) for start in starts]
         earliest = 0.0 if window else runs[0].earliest
-        return cls(factory, generator, starts, runs, times, earliest, memory, rtol, workers, cache)
+        names = [f"row {k} of the amplitudes" for k in range(len(runs)) if len(runs) > 1]
+        return cls(
+            factory, generator, starts, runs, names, times, earliest, memory, rtol, workers, cache
+        )
 
     def between(self) -> Campaign | None:
-        """The same for one amplitude in the widest gap between those trained, if there is one."""
-        gaps = np.linalg.norm(self.starts[:, None] - self.starts, axis=2)
-        sizes = np.array([run.swing for run in self.runs])
-        order = np.lexsort((self.starts.sum(axis=1), sizes))
-        k = int(gaps[order[:-1], order[1:]].argmax()) if len(order) > 1 else 0
-        start = self.starts[order[k : k + 2]].mean(axis=0)
-        if (
-            not gaps.any()
-            or np.linalg.norm(start) < 0.1 * np.linalg.norm(self.starts, axis=1).min()
-        ):
-            return None
-        return replace(
-            self, starts=start[None], runs=[excite(self.generator, start, self.times[-1])]
-        )
+        """The same for the amplitudes halfway between neighbouring ones, if there are any."""
+        weakest = min(run.swing for run in self.runs)
+        starts, runs, names = [], [], []
+        for first, second in map(sorted, neighbours(self.starts)):
+            start = (self.starts[first] + self.starts[second]) / 2
+            # Starts of opposite phase cancel, and then the middle is no amplitude between them.
+            try:
+                run = excite(self.generator, start, self.times[-1])
+            except ReductionError:
+                continue
+            if run.swing > 0.1 * weakest:
+                starts.append(start)
+                runs.append(run)
+                names.append(f"between rows {first} and {second} of the amplitudes")
+        return replace(self, starts=np.array(starts), runs=runs, names=names) if runs else None
 
     def run(self, points: Array) -> list[Snapshots]:
         """Simulate every run at each of `points`."""
@@ -83,7 +89,7 @@ class Campaign:
                 prints = None if self.cache is None else plant.fingerprint(run.rest_input)
                 simulations.append(
                     Simulation(
-                        f"{label} (row {k} of the amplitudes)" if len(self.runs) > 1 else label,
+                        f"{label} ({self.names[k]})" if self.names else label,
                         partial(steady_state, plant, run, *settings),
                         ("nonlinear steady state", point, prints, run.key, settings),
                     )

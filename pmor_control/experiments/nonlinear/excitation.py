@@ -6,6 +6,8 @@ from dataclasses import dataclass
 from typing import Any, TypeAlias
 
 import numpy as np
+from scipy.sparse.csgraph import minimum_spanning_tree
+from scipy.spatial.distance import cdist
 
 from ...arrays import Array, real_array
 from ...errors import ReductionError
@@ -75,6 +77,15 @@ def initial_states(generator: Generator, amplitudes: Any) -> Array:
     if not all(ToneRun(modes, start).swing > 1e-12 * np.abs(start).max() for start in starts):
         raise ReductionError("amplitudes has a row in which nothing oscillates. Give it a tone.")
     return np.asarray(starts)
+
+
+def neighbours(marks: Array) -> list[tuple[int, int]]:
+    """The pairs of rows that join all distinct `marks` by the shortest links."""
+    distinct = np.unique(marks, axis=0, return_index=True)[1]
+    distances = cdist(marks[distinct], marks[distinct])
+    # SciPy takes a distance near 0 for a missing link. Adding to all keeps the same tree.
+    first, second = minimum_spanning_tree(1 + distances / (distances.max() or 1.0)).nonzero()
+    return list(zip(distinct[first].tolist(), distinct[second].tolist(), strict=True))
 
 
 def excite(generator: Generator, initial: Array, horizon: float = 0.0) -> Excitation:

@@ -164,7 +164,7 @@ class _Trial:
     def errors(self, count: int) -> Array:
         """Held-out errors and slopes of the first `count` columns, shape (2, dampings, runs)."""
         held = self.members[0].held
-        solutions = _damped(self.R[:count, :count], self.c[:count], _DAMPINGS)
+        solutions = damped(self.R[:count, :count], self.c[:count], _DAMPINGS)
         found = []
         for one, x in zip(self.members, np.split(solutions, len(self.members), 2), strict=True):
             moved = one.outputs[held] + self.shaken[:, :count] @ x
@@ -176,12 +176,12 @@ class _Trial:
         known = np.hstack([self.R[:count, :count], self.c[:count]])
         more = np.delete(self.held, np.s_[count : len(self.R)], axis=1)
         R, c = np.split(triangular(known, more)[:count], [count], axis=1)
-        solutions = np.split(_damped(R, c, np.array([damping]))[0], len(self.members), axis=1)
+        solutions = np.split(damped(R, c, np.array([damping]))[0], len(self.members), axis=1)
         design, targets = self.design[:, :count], np.split(c, len(self.members), axis=1)
         return [(R, target, x, design) for target, x in zip(targets, solutions, strict=True)]
 
 
-def _damped(R: Array, c: Array, dampings: Array) -> Array:
+def damped(R: Array, c: Array, dampings: Array) -> Array:
     """Tikhonov solutions, shape (dampings, columns of R, columns of c)."""
     U, sigma, Vt = np.linalg.svd(R)
     filters = sigma / (sigma**2 + dampings[:, None] ** 2)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -19,6 +19,7 @@ from ...functions.fit import check_design, place_samples
 from ...parameters import ParameterBox
 from .along_parameters import fit_parameters
 from .along_states import fit_states
+from .between_amplitudes import Bridges
 from .joint import fit_joint, fit_radials
 from .kappa import MomentFit
 
@@ -67,7 +68,17 @@ class Fitter:
             return fit_joint(data, basis, self.ridge)
         states = fit_states(data, history, basis.terms if basis else None, float(self.ridge))
         features = bind_basis(basis, box) if basis else None
-        return fit_parameters(data, states, box, features, float(self.ridge))
+        plain = fit_parameters(data, states, box, features, float(self.ridge))
+        bridges = Bridges.of(data, history)
+        if not bridges.pairs:
+            return plain
+        straight, curved = (
+            fit_parameters(data, bridges.smooth(states, data, k), box, features, float(self.ridge))
+            for k in (2, 3)
+        )
+        # Where it does not swing, the fit with no penalty is the better one: like a Taylor series.
+        chosen = curved if bridges.gap(curved.kappa, plain.kappa, data) > DOUBTFUL else plain
+        return replace(chosen, amplitude_error=bridges.gap(curved.kappa, straight.kappa, data))
 
     def place(self, samples: Any) -> Array:
         """A user's `samples` as distinct points that can determine the fit."""
@@ -120,8 +131,8 @@ def report_doubts(fit: MomentFit, box: ParameterBox, data: list[Snapshots]) -> N
     if fit.time_error > DOUBTFUL:
         warn(
             f"The fit misses samples that it was not given by up to {fit.time_error:.0%}. The "
-            "basis may be too small, the window too short, the amplitudes too large, or the data "
-            "noisy or not in steady state. Check it with compare."
+            "basis may be too small, the window too short, the amplitudes too large, or the output "
+            "noisy, subharmonic or not in steady state. Check it with compare."
         )
     elif np.isinf(fit.parameter_error):
         warn(

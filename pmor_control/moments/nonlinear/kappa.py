@@ -63,6 +63,8 @@ class MomentFit:
     """On the end of each experiment."""
     parameter_error: float
     """On one parameter value at a time; infinite where there is none to spare."""
+    amplitude_error: float = 0.0
+    """Between the trained amplitudes: measured, or judged by how far smooth fits disagree there."""
 
 
 def relative_errors(outputs: Array, predicted: Array) -> tuple[Array, Array]:
