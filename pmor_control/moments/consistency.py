@@ -18,6 +18,8 @@ def pooling_findings(spectra: Sequence[Spectrum], H: Array, lines: Array) -> lis
     """
     if not lines.any():
         return []
+    input_noise = np.mean([spectrum.input_noise for spectrum in spectra], axis=0)
+    output_noise = np.mean([spectrum.output_noise for spectrum in spectra], axis=0)
     explained = np.zeros(H.shape[1])
     missed, whole = np.zeros((2, len(spectra), H.shape[1]))
     for k, spectrum in enumerate(spectra):
@@ -25,11 +27,13 @@ def pooling_findings(spectra: Sequence[Spectrum], H: Array, lines: Array) -> lis
         y, spread = spectrum.y[:, own], spectrum.spread[own]
         predicted = np.einsum("fyu,uf->yf", H[own], spectrum.u[:, own])
         explained += (np.abs(predicted) ** 2 / spread).sum(axis=1)
-        noise = spread @ (spectrum.output_noise + np.abs(H[own]) ** 2 @ spectrum.input_noise)
+        # A short recording can underrate its own noise several times over.
+        through = np.abs(H[own]) ** 2 @ np.maximum(spectrum.input_noise, input_noise)
+        noise = spread @ (np.maximum(spectrum.output_noise, output_noise) + through)
         miss, whole[k] = ((np.abs(part) ** 2).sum(axis=1) for part in (y - predicted, predicted))
         missed[k] = miss * (miss > 25 * noise)
     # Noise alone explains its own variance once for each frequency and input.
-    chance = np.mean([s.output_noise for s in spectra], axis=0) * lines.sum() * H.shape[2]
+    chance = output_noise * lines.sum() * H.shape[2]
     if (lost := np.flatnonzero(chance >= _UNCERTAINTY**2 * explained)).size:
         noisiest = max(spectra, key=lambda spectrum: spectrum.output_noise[lost[0]])
         return [
