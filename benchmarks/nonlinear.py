@@ -25,6 +25,8 @@ FARM_TONES = np.array([0, 7.2722e-5, 0.0026, 0.015, 0.6912, 1.2566])
 FARM_AMPLITUDES = np.array([1, 0.03, 0.03, 0.03, 0.025, 0.025])
 WINDS = (6.4, 7.5, 9.3)
 ONSET, WINDOW = 80.0, (148.67, 200.0)
+BUDGET = 40.0
+"""Processor seconds after which a timed simulation of the full farm is stopped."""
 
 
 def timed(function, *args, **kwargs):
@@ -36,8 +38,10 @@ def reduce(*args, **options):
     """Reduce with the cache, and print the warnings in line with the results."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", pmor.ReductionWarning)
-        family, seconds = timed(pmor.NonlinearReducer(*args, cache=CACHE, **options).reduce)
-    print(f"  reduced in {seconds:.0f} s, error estimate {family.error_estimate:.1e}")
+        family, elapsed = timed(
+            pmor.NonlinearReducer(*args, cache=CACHE, n_jobs=1, **options).reduce
+        )
+    print(f"  reduced in {elapsed:.0f} s, error estimate {family.error_estimate:.1e}")
     for warning in caught:
         print(f"  warning: {warning.message}")
     return family
@@ -55,7 +59,7 @@ def exact():
     print("Linear plant")
     w, ps = [0, *TONES], np.linspace(0.5, 2, 41)
     family = reduce(linear, (0.5, 2), frequencies=w)
-    other = pmor.DataDrivenReducer(linear, (0.5, 2), frequencies=w).reduce()
+    other = pmor.DataDrivenReducer(linear, (0.5, 2), frequencies=w, n_jobs=1).reduce()
     gap = max(np.abs(family.moment(p) - other.moment(p)).max() for p in ps)
     print(f"  largest difference from DataDrivenReducer's moments: {gap:.1e}")
 
@@ -105,7 +109,7 @@ def ladder():
     for size, kind in ((0.3, "trained"), (0.225, "untrained")):
         print(f"Relative RMS error at p = {ps}, {kind} amplitude {size}")
         for name, family in families.items():
-            result = pmor.compare(diode_ladder, family, ps, amplitudes=size)
+            result = pmor.compare(diode_ladder, family, ps, amplitudes=size, n_jobs=1)
             print(f"  {name:25}", *(f"{error:.1e}" for error in result.rms_error))
             if name == "default basis":
                 result.plot().figure.savefig(OUTPUT / f"ladder_{kind}.png", dpi=110)
@@ -158,9 +162,8 @@ def power_curve():
     growth = max(ct.linearize(farm, 0, 1).poles().real.max() for farm in farms)
     captured = 0.5 * 1.225 * np.pi * 40**2 * 0.476 * np.minimum(winds, 9) ** 3 / 1e6
     print(f"  largest real part of a pole at {len(winds)} wind speeds: {growth:.3f} 1/s")
-    print(
-        f"  delivered over captured power: {min(power / captured):.3f} to {max(power / captured):.3f}"
-    )
+    shares = power / captured
+    print(f"  delivered over captured power: {shares.min():.3f} to {shares.max():.3f}")
     return winds, power, captured
 
 
@@ -177,7 +180,8 @@ def farm():
     figure.savefig(OUTPUT / "farm_power_curve.png", dpi=110)
 
     for end in (200, 600):
-        result = pmor.compare(wind_farm, family, WINDS, timepts=np.linspace(0, end, 10 * end + 1))
+        t = np.linspace(0, end, 10 * end + 1)
+        result = pmor.compare(wind_farm, family, WINDS, timepts=t, n_jobs=1)
         print(result)
     result.plot().figure.savefig(OUTPUT / "farm_comparison.png", dpi=110)
 
@@ -207,27 +211,53 @@ def farm():
     figure.savefig(OUTPUT / "farm_scenario.png", dpi=110)
 
 
-def speed():
-    """Both models go through `input_output_response` with the same input and tolerances."""
-    rom, full = farm_family()[7.5], wind_farm(7.5)
+def seconds(sys, start, method, rtol, atol):
+    """Processor time for the scenario in `input_output_response`, and the time that it reached."""
     t = np.linspace(0, 200, 2001)
     u = np.where(t < ONSET, 1, voltage(t))
-    print("Seconds for the paper's scenario at 7.5 m/s")
-    for rtol in (1e-3, 1e-4):
-        for method in ("Radau",):
-            options = {
-                "solve_ivp_method": method,
-                "solve_ivp_kwargs": {"rtol": rtol, "atol": rtol / 100, "max_step": 1.0},
-            }
-            slow = timed(ct.input_output_response, full, t, u, 0, **options)[1]
+    began = time.process_time()
+
+    def budget(now, x):
+        if time.process_time() - began > BUDGET:
+            raise TimeoutError(now)
+        return 1.0
+
+    def slopes(now, x):
+        rates = [sys.dynamics(now, z, [np.interp(now, t, u)]) for z in (x, *x + steps)]
+        return np.subtract(rates[1:], rates[0]).T / steps[0, 0]
+
+    # Without a largest step, a solver can stride from the quiet start over the whole disturbance.
+    options, steps = {"rtol": rtol, "atol": atol, "max_step": 1.0}, 1e-8 * np.eye(sys.nstates)
+    if method.endswith("Jacobian"):
+        options["jac"] = slopes
+    if not isinstance(sys, pmor.ReducedNonlinearSystem):
+        options["events"] = budget
+    try:
+        ct.input_output_response(
+            sys, t, u, start, solve_ivp_method=method.split()[0], solve_ivp_kwargs=options
+        )
+    except TimeoutError as stop:
+        return BUDGET, stop.args[0]
+    return time.process_time() - began, t[-1]
+
+
+def speed():
+    """Both models get the same input, solver and tolerances."""
+    rom, full, tuned = farm_family()[7.5], wind_farm(7.5), "Radau with a Jacobian"
+    print("Processor seconds for the paper's scenario at 7.5 m/s")
+    for rtol, atol, methods in [
+        (1e-3, 1e-6, ("RK45", "LSODA", "BDF", "Radau", tuned)),
+        (1e-3, 1e-5, ("Radau",)),
+    ]:
+        for method in methods:
+            slow, reached = seconds(full, 0, method, rtol, atol)
             fast = np.median(
-                [
-                    timed(ct.input_output_response, rom, t, u, rom.rest_state, **options)[1]
-                    for _ in range(5)
-                ]
+                [seconds(rom, rom.rest_state, method, rtol, atol)[0] for _ in range(5)]
             )
+            stopped = f", or more: stopped at t = {reached:.0f} s" if slow == BUDGET else ""
             print(
-                f"  {method}, rtol {rtol:g}: full {slow:.1f}, reduced {fast:.3f}, ratio {slow / fast:.0f}"
+                f"  {method}, rtol {rtol:g}, atol {atol:g}: reduced {fast:.3f}, full {slow:.1f}, "
+                f"ratio {slow / fast:.0f}{stopped}"
             )
 
 

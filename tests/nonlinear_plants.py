@@ -6,7 +6,6 @@ import numpy as np
 import pmor_control as pmor
 
 W = np.array([1.0, 2.3])
-TIGHT = {"solve_ivp_kwargs": {"rtol": 1e-8, "atol": 1e-10}}
 
 
 def cubic(z):

@@ -25,6 +25,7 @@ from ..parallel import Workers
 from ..plants.factory import Plant
 from ..plants.matrices import Signals
 from ..plants.nonlinear import NonlinearFactory, NonlinearPlant
+from .curves import Channel
 
 _RTOL = 1e-7
 _STEADY = 0.75
@@ -81,7 +82,14 @@ class NonlinearComparison:
             )
         return "\n".join(lines)
 
-    def plot(self, kind: str | None = None, *, output: int = 0, title: str | None = None) -> Any:
+    def plot(
+        self,
+        kind: str | None = None,
+        *,
+        output: int | str = 0,
+        ax: Any = None,
+        title: str | None = None,
+    ) -> Any:
         """Plot the responses, a row for each of up to five parameter values.
 
         Parameters
@@ -89,8 +97,10 @@ class NonlinearComparison:
         kind : {"response", "error"}, optional
             Both outputs, or their difference, over the whole time. By default an overview: the
             start, the steady state and the error.
-        output : int
-            Which output to show.
+        output : int or str
+            Which output to show, by index or by name.
+        ax : Axes or array of Axes, optional
+            Where to draw: one for each parameter value shown, or three for each in the overview.
         title : str, optional
             The figure's title.
 
@@ -98,8 +108,6 @@ class NonlinearComparison:
         -------
         control.ControlPlot
         """
-        import matplotlib.pyplot as plt
-
         t, shown = self.timepts, _SHOWN_PERIODS * self._period
         always = np.ones(len(t), bool)
         views = {
@@ -112,41 +120,39 @@ class NonlinearComparison:
                 f"kind is {kind!r}, but a nonlinear comparison is made in time. Use 'response', "
                 "'error' or None."
             )
-        if output not in range(len(self._signals.outputs)):
-            raise ReductionError(
-                f"output is {output!r}. Give an index below {len(self._signals.outputs)}."
-            )
-        columns, name = views[kind], self._signals.outputs[output]
+        index = Channel.of(self._signals, 0, output).output
+        columns, name = views[kind], self._signals.outputs[index]
         rows = np.unique(np.linspace(0, len(self.ps) - 1, _SHOWN_ROWS).round().astype(int))
-        figure, axes = plt.subplots(
-            len(rows), len(columns), squeeze=False, sharex="col", layout="constrained",
-            figsize=(max(8, 4 * len(columns)), 1.2 + 1.7 * len(rows)),
-        )  # fmt: skip
+        axes = _grid(ax, len(rows), len(columns))
         lines = np.empty(axes.shape, dtype=object)
         for i, k in enumerate(rows):
-            y, psi = self.plant_outputs[k, output], self.model_outputs[k, output]
+            y, psi = self.plant_outputs[k, index], self.model_outputs[k, index]
             for j, (heading, part) in enumerate(columns.items()):
-                ax = axes[i, j]
+                panel = axes[i, j]
                 if heading == "Error":
-                    lines[i, j] = ax.semilogy(t, np.abs(psi - y), "C2", lw=0.7)
-                    ax.set_ylim(bottom=self.peak_error[k] / 100 or None)
+                    lines[i, j] = panel.semilogy(t, np.abs(psi - y), "C2", lw=0.7)
+                    panel.set_ylim(bottom=self.peak_error[k] / 100 or None)
                 else:
-                    lines[i, j] = ax.plot(t[part], y[part], "C0", label="plant")
-                    lines[i, j] += ax.plot(t[part], psi[part], "C3--", label="reduced")
-                    ax.ticklabel_format(axis="y", useOffset=False)
-                ax.fill_between(
+                    lines[i, j] = panel.plot(t[part], y[part], "C0", label="plant")
+                    lines[i, j] += panel.plot(t[part], psi[part], "C3--", label="reduced")
+                    panel.ticklabel_format(axis="y", useOffset=False)
+                panel.fill_between(
                     t[part], 0, 1, where=~self.in_trained_region[k, part], color="0.88", lw=0,
-                    transform=ax.get_xaxis_transform(), label="outside the trained region",
+                    transform=panel.get_xaxis_transform(), label="outside the trained region",
                 )  # fmt: skip
                 label = f"|error| in {name}" if heading == "Error" else name
-                ax.set_ylabel(label if j else "\n".join([*self._labels[k].split(", "), label]))
-                ax.margins(x=0)
+                panel.set_ylabel(label if j else "\n".join([*self._labels[k].split(", "), label]))
+                panel.margins(x=0)
                 axes[0, j].set_title(heading)
                 axes[-1, j].set_xlabel("Time [s]")
-        legend = figure.legend(
-            *axes[0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=3
-        )
-        figure.suptitle(title or "Plant and reduced model under the generator's input")
+        figure, entries = axes[0, 0].figure, axes[0, 0].get_legend_handles_labels()
+        if ax is None:
+            legend = figure.legend(*entries, loc="outside lower center", ncols=3)
+            title = title or "Plant and reduced model under the generator's input"
+        else:
+            legend = axes[0, 0].legend(*entries, fontsize="small")
+        if title:
+            figure.suptitle(title)
         return ct.ControlPlot(lines, axes, figure, legend=legend)
 
 
@@ -180,8 +186,8 @@ def compare_nonlinear(
     run = excite(generator, start, t[-1])
 
     simulations = [
-        Simulation(box.describe(point), partial(_respond, factory(point), run, t), None)
-        for point in points
+        Simulation(box.describe(point), partial(_respond, one, run, t), None)
+        for point, one in zip(points, factory.at_all(points, run.rest_input), strict=True)
     ]
     full = np.array([outcome["outputs"] for outcome in run_simulations(simulations, workers)])
     if full.shape[2] != len(family._signals.outputs):
@@ -212,6 +218,20 @@ def compare_nonlinear(
         family._signals,
         run.period,
     )
+
+
+def _grid(ax: Any, rows: int, columns: int) -> Any:
+    """A user's Axes in this shape, or those of a new figure."""
+    import matplotlib.pyplot as plt
+
+    if ax is None:
+        size = (max(8, 4 * columns), 1.2 + 1.7 * rows)
+        return plt.subplots(
+            rows, columns, squeeze=False, sharex="col", layout="constrained", figsize=size
+        )[1]
+    if np.size(ax) != rows * columns:
+        raise ReductionError(f"ax holds {np.size(ax)} Axes, but this plot needs {rows * columns}.")
+    return np.reshape(ax, (rows, columns))
 
 
 def _respond(plant: NonlinearPlant, run: Excitation, t: Array) -> Outcome:

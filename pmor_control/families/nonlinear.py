@@ -23,6 +23,9 @@ from ..records import record
 from .family import Family
 from .region import Region
 
+_MARGINS = (1.0, 0.1)
+"""How far beyond the trained states a file knows a user's callables, in widths of their box."""
+
 
 class ReducedNonlinearSystem(ct.NonlinearIOSystem):  # type: ignore[misc]
     """The model ``xi' = s(xi) + delta (u - l(xi)), psi = kappa(xi, p)``. Families make these.
@@ -116,7 +119,7 @@ class NonlinearFamily(Family[ReducedNonlinearSystem]):
     _starts: Array
     """The generator's initial state in each experiment."""
     _bounds: ParameterBox
-    """The states on which a user's callables are tabulated for a file."""
+    """The smallest box around the trained states."""
 
     @property
     def generator(self) -> Generator:
@@ -173,10 +176,30 @@ class NonlinearFamily(Family[ReducedNonlinearSystem]):
         """Write the family to `path`, a `.npz` file of data that `pmor_control.load` reads.
 
         Callables (s, l, a gain, a basis) are stored as polynomials that equal them to rounding
-        accuracy on states up to three times as far out as those trained. Where that cannot be done
-        the save is refused. A save that fails leaves an existing file as it was.
+        accuracy on states up to three times as far out as those trained, or less far if they are
+        not smooth there. Where that cannot be done the save is refused. A save that fails leaves
+        an existing file as it was.
         """
-        states, box = self._bounds, self._box
+        write_archive(self._as_data(_MARGINS), path)
+
+    def _as_data(self, margins: tuple[float, ...]) -> NonlinearFamily:
+        """With callables tabulated on the trained states and the first margin that allows it."""
+        low, high, names = self._bounds.low, self._bounds.high, self._bounds.names
+        room = margins[0] * (high - low)
+        low, high = low - room, high + room
+        if margins == _MARGINS:
+            # Simulations start from the zero state unless the user says otherwise.
+            low, high = np.minimum(low, -room / 2), np.maximum(high, room / 2)
+        try:
+            with np.errstate(all="ignore"):
+                return self._tabulated(ParameterBox(low, high, names))
+        except ReductionError:
+            if len(margins) == 1:
+                raise
+        return self._as_data(margins[1:])
+
+    def _tabulated(self, states: ParameterBox) -> NonlinearFamily:
+        box = self._box
         joint = ParameterBox(
             np.append(states.low, box.low),
             np.append(states.high, box.high),
@@ -190,13 +213,12 @@ class NonlinearFamily(Family[ReducedNonlinearSystem]):
             gain = Table.of(gain, joint, "gain")
         if isinstance(kappa, JointMoment) and isinstance(kappa.features, StateFunctions):
             kappa = replace(kappa, features=Table.of(kappa.features, joint, "basis"))
-        write_archive(replace(self, _observer=Observer(generator, gain), _kappa=kappa), path)
+        return replace(self, _observer=Observer(generator, gain), _kappa=kappa)
 
 
 def state_bounds(states: Array) -> ParameterBox:
-    """A box three times as wide as `states`, which holds the zero state too."""
+    """The box around `states`, with some width even where they are constant."""
     spans = np.ptp(states, axis=0)
-    spans = np.maximum(spans, 0.1 * spans.max())
-    low = np.minimum(states.min(axis=0) - spans, -spans / 2)
-    high = np.maximum(states.max(axis=0) + spans, spans / 2)
+    room = np.maximum(0.1 * spans.max() - spans, 0) / 2
+    low, high = states.min(axis=0) - room, states.max(axis=0) + room
     return ParameterBox(low, high, tuple(f"omega[{k}]" for k in range(len(spans))))

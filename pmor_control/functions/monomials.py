@@ -31,9 +31,12 @@ class Monomials:
     def values(self, points: Array) -> Array:
         powers, places = self._layout
         z = (points - self.center) @ self.transform
-        table = (z[:, :, None] ** powers).reshape(len(z), -1)
+        # Running products, since a power costs several times as much.
+        table = np.ones((len(z), z.shape[1], len(powers)))
+        table[:, :, 1:] = z[:, :, None]
+        table = np.multiply.accumulate(table, axis=2).reshape(len(z), -1)
         if len(z) == 1:
-            return np.asarray(table[0][places].prod(axis=0)[None])
+            return np.asarray(np.multiply.reduce(table.take(places))[None])
         values = np.ones((len(z), len(self.exponents)))
         for row in places:
             values *= table[:, row]

@@ -131,6 +131,20 @@ class NonlinearFactory:
         except (ReductionError, TypeError) as error:
             raise type(error)(f"plant at {self.box.describe(point)}: {error}") from error.__cause__
 
+    def at_all(self, points: Array, u: Array) -> list[NonlinearPlant]:
+        """The plant at each of `points`, checked near the input `u` to be independent systems."""
+        first = self(points[0])
+        before = np.concatenate(first.fingerprint(u))
+        plants = [first, *map(self, points[1:])]
+        after = np.concatenate(first.fingerprint(u))
+        if before.shape != after.shape or not np.allclose(before / 2, after / 2, atol=0):
+            raise ReductionError(
+                f"The system that plant returned at {self.box.describe(points[0])} changed when "
+                "plant was called at other values, so they share their parameters. Build a new "
+                "system in each call, or change the params of system.copy()."
+            )
+        return plants
+
     def signals(self, outputs: int) -> Signals:
         """The plant's signal names. python-control lets a system leave them undeclared."""
         system, default = self(self.box.center).system, Signals.default(self._inputs, outputs)

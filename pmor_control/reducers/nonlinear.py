@@ -219,6 +219,7 @@ class NonlinearReducer:
         report_doubts(fit, self._box, data)
         states = np.unique(np.vstack([one.states[one.runs >= 0] for one in data]), axis=0)
         starts = np.vstack([run.states(np.zeros(1)) for run in runs])
+        rest = np.mean([run.rest for run in runs], axis=0)
         error = max(fit.time_error, fit.parameter_error, fit.amplitude_error)
         return NonlinearFamily(
             _box=self._box,
@@ -228,9 +229,9 @@ class NonlinearReducer:
             _observer=dynamics[0],
             _kappa=fit.kappa,
             _region=Region.around(states, self._generator, history, memory),
-            _rest=np.mean([run.rest for run in runs], axis=0),
+            _rest=rest,
             _starts=starts,
-            _bounds=state_bounds(np.vstack([states, starts])),
+            _bounds=state_bounds(np.vstack([states, starts, rest])),
         )
 
 

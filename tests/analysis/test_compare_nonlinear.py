@@ -42,6 +42,12 @@ def test_plots(family):
         assert isinstance(plot, ct.ControlPlot)
         assert plot.axes.shape == (2, columns)
         plt.close(plot.figure)
+    figure, axes = plt.subplots(2)
+    assert result.plot("response", output="position", ax=axes).figure is figure
+    assert [len(ax.lines) for ax in axes] == [2, 2]
+    with pytest.raises(pmor.ReductionError, match="needs 6"):
+        result.plot(ax=axes)
+    plt.close(figure)
     with pytest.raises(pmor.ReductionError, match="in time"):
         result.plot("bode")
 

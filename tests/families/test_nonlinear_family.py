@@ -67,6 +67,12 @@ def test_a_saved_callable_warns_beyond_its_table(families, tmp_path):
         pmor.load(tmp_path / "family.npz")[1.5].dynamics(0, [50, 0], [0])
 
 
+def test_a_callable_that_is_defined_only_near_the_trained_states_is_saved(tmp_path):
+    family = reduce(frequencies=[1], amplitudes=1, gain=lambda xi, p: [2 + np.log(2 + xi[0]), 0])
+    family.save(tmp_path / "family.npz")
+    assert_same(family[1.3], pmor.load(tmp_path / "family.npz")[1.3])
+
+
 def test_a_callable_with_a_kink_refuses_the_save_and_keeps_the_old_file(tmp_path):
     family = reduce(frequencies=[1], amplitudes=1, gain=lambda xi, p: [2 + abs(xi[0]), 0])
     path = tmp_path / "family.npz"

@@ -1,7 +1,7 @@
 import control as ct
 import numpy as np
 import pytest
-from nonlinear_plants import TIGHT, W, moment_error, reduce, states, steady_output, wiener
+from nonlinear_plants import W, moment_error, reduce, states, steady_output, wiener
 from scipy.integrate import odeint
 
 import pmor_control as pmor
@@ -36,9 +36,10 @@ def test_the_diode_ladder_between_its_amplitudes_and_samples():
         return pmor.examples.diode_ladder(p, states=8)
 
     family = reduce(plant, (20, 40), amplitudes=[[0.15, 0.15], [0.3, 0.3]], snapshots=None)
-    t = np.linspace(0, 60, 6001)
+    t, full = np.linspace(0, 60, 6001), plant(33)
     u = 0.22 * np.cos(np.outer(W, t)).sum(axis=0)
-    y = ct.input_output_response(plant(33), t, u, solve_ivp_method="LSODA", **TIGHT).outputs[3000:]
+    y = odeint(lambda x, s: full.dynamics(s, x, [0.22 * np.cos(W * s).sum()]), np.zeros(8), t)
+    y = y[3000:, 0]
     psi = ct.input_output_response(family[33], t, u, solve_ivp_kwargs={"rtol": 1e-6}).outputs[3000:]
     omega = states([0.22, 0.22], t[3000:]).T
     best_linear = omega @ np.linalg.lstsq(omega, y)[0]

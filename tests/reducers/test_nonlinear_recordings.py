@@ -88,9 +88,13 @@ def test_a_kink_does_not_swing_between_the_amplitudes():
 
 
 def test_amplitudes_too_far_apart_warn():
-    with pytest.warns(pmor.ReductionWarning, match="Between the recorded amplitudes"):
+    with pytest.warns(pmor.ReductionWarning) as caught:
         family = fit(rectified([0.3, 2]), frequencies=[1])
+    assert "Between the recorded amplitudes" in str(caught[0].message)
     assert family.error_estimate > 0.05
+    t = np.linspace(0, 2 * np.pi, 100)
+    exact = np.abs(0.3 * np.cos(t)) ** 1.5
+    assert (family.kappa([0.3 * np.cos(t), -0.3 * np.sin(t)], 1) - exact).std() < 0.1 * exact.std()
 
 
 def test_a_tone_that_is_not_listed_warns():

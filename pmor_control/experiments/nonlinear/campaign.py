@@ -81,8 +81,8 @@ class Campaign:
     def run(self, points: Array) -> list[Snapshots]:
         """Simulate every run at each of `points`."""
         simulations = []
-        for point in points:
-            plant = self.factory(point)
+        plants = self.factory.at_all(points, self.runs[0].rest_input)
+        for point, plant in zip(points, plants, strict=True):
             for k, run in enumerate(self.runs):
                 label = self.factory.box.describe(point)
                 settings = (self.times, self.earliest, self.rtol)

@@ -20,8 +20,10 @@ from .kappa import Kappa, relative_errors, run_errors
 
 _LINES, _FEWEST_LINES, _STEPS = 300, 40, 6
 
-_BULGE = 0.05
+_BULGE = 0.03
 """The departure from a low degree along a line that costs as much as the fit's own error."""
+
+_SHARES = 3.0 ** -np.arange(5)
 
 _DERIVATIVE_OF_BULGE = {2: 8.0, 3: 60.0}
 """The size of that derivative for a bulge of height 1 on a line of length 1."""
@@ -51,26 +53,26 @@ class Bridges:
             pairs.append(np.linspace(inner, outer, _STEPS + 1))
         return cls(pairs)
 
-    def smooth(self, fit: StateFit, data: list[Snapshots], order: int) -> StateFit:
-        """`fit` with a penalty on the derivative of this `order` along the lines."""
-        lines, size = np.concatenate(self.pairs, axis=1), len(fit.scales)
+    def straight(self, fit: StateFit, data: list[Snapshots]) -> StateFit:
+        """`fit` pulled towards straight lines, at whatever cost on the trained orbits."""
+        return _penalised(fit, data, self._penalty(fit, 2))
+
+    def curved(self, fit: StateFit, data: list[Snapshots]) -> StateFit:
+        """`fit` pulled towards parabolas, as far as that at most doubles its error."""
+        penalty = self._penalty(fit, 3)
+        for share in _SHARES:
+            smooth = _penalised(fit, data, share * penalty)
+            if smooth.error <= 2 * fit.error:
+                break
+        return smooth
+
+    def _penalty(self, fit: StateFit, order: int) -> Array:
+        """Rows that measure the derivative of this `order` along the lines."""
+        lines = np.concatenate(self.pairs, axis=1)
         values = np.array([fit.monomials.values(states) * fit.scales for states in lines])
-        rows = np.diff(values, order, axis=0).reshape(-1, size) * _STEPS**order
+        rows = np.diff(values, order, axis=0).reshape(-1, len(fit.scales)) * _STEPS**order
         weight = fit.error / (_BULGE * _DERIVATIVE_OF_BULGE[order] * np.sqrt(len(rows)))
-        penalty = weight * triangular(rows)
-        factors, targets, solutions = list(fit.factors), list(fit.targets), fit.solutions.copy()
-        for shared in {id(R): R for R in fit.factors}.values():
-            members = [k for k, R in enumerate(fit.factors) if R is shared]
-            known = np.hstack([shared, *(fit.targets[k] for k in members)])
-            padded = np.pad(penalty, ((0, 0), (0, known.shape[1] - size)))
-            R, c = np.split(triangular(known, padded)[:size], [size], axis=1)
-            x = damped(R, c, np.array([fit.damping]))[0]
-            solutions[members] = np.split(x, len(members), axis=1)
-            for k, target in zip(members, np.split(c, len(members), axis=1), strict=True):
-                factors[k], targets[k] = R, target
-        misfits = [run_errors(one, fit.designs[k] @ solutions[k]) for k, one in enumerate(data)]
-        error = max(fit.error, float(np.concatenate(misfits).max()))
-        return replace(fit, factors=factors, targets=targets, solutions=solutions, error=error)
+        return np.asarray(weight * triangular(rows))
 
     def gap(self, kappa: Kappa, other: Kappa, data: list[Snapshots]) -> float:
         """How far `other` is from `kappa` halfway along the lines, at the worst parameter value."""
@@ -80,3 +82,20 @@ class Bridges:
             ours, theirs = (np.split(f.at(one.point).values(states), cuts) for f in (kappa, other))
             worst = max(worst, float(np.max(list(map(relative_errors, ours, theirs)))))
         return worst
+
+
+def _penalised(fit: StateFit, data: list[Snapshots], penalty: Array) -> StateFit:
+    factors, targets, solutions = list(fit.factors), list(fit.targets), fit.solutions.copy()
+    size = len(fit.scales)
+    for shared in {id(R): R for R in fit.factors}.values():
+        members = [k for k, R in enumerate(fit.factors) if R is shared]
+        known = np.hstack([shared, *(fit.targets[k] for k in members)])
+        padded = np.pad(penalty, ((0, 0), (0, known.shape[1] - size)))
+        R, c = np.split(triangular(known, padded)[:size], [size], axis=1)
+        x = damped(R, c, np.array([fit.damping]))[0]
+        solutions[members] = np.split(x, len(members), axis=1)
+        for k, target in zip(members, np.split(c, len(members), axis=1), strict=True):
+            factors[k], targets[k] = R, target
+    misfits = [run_errors(one, fit.designs[k] @ solutions[k]) for k, one in enumerate(data)]
+    error = max(fit.error, float(np.concatenate(misfits).max()))
+    return replace(fit, factors=factors, targets=targets, solutions=solutions, error=error)

@@ -73,8 +73,8 @@ class Fitter:
         if not bridges.pairs:
             return plain
         straight, curved = (
-            fit_parameters(data, bridges.smooth(states, data, k), box, features, float(self.ridge))
-            for k in (2, 3)
+            fit_parameters(data, smooth(states, data), box, features, float(self.ridge))
+            for smooth in (bridges.straight, bridges.curved)
         )
         # Where it does not swing, the fit with no penalty is the better one: like a Taylor series.
         chosen = curved if bridges.gap(curved.kappa, plain.kappa, data) > DOUBTFUL else plain

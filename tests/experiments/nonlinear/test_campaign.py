@@ -20,7 +20,7 @@ FAULTS = {
     "escapes": (system(lambda x, u: x**2 + 1 + u), "diverges"),
     "unstable": (system(lambda x, u: x + u), "diverges|does not settle"),
     "oscillates": (
-        system(lambda x, u: [x[1], 3 * (1 - x[0] ** 2) * x[1] - 30 * x[0] + 0.1 * u], 2),
+        system(lambda x, u: [x[1], (1 - x[0] ** 2) * x[1] / 2 - 0.4 * x[0] + 0.01 * u], 2),
         "does not settle",
     ),
     "drifts": (system(lambda x, u: [u**2]), "does not settle"),
@@ -55,6 +55,21 @@ def test_the_cache_is_reused_for_the_same_plant_only(tmp_path):
     assert np.array_equal(reduce(plant(1), cache=tmp_path).moment(1.5), first)
     assert len(calls) - cold < cold / 20
     np.testing.assert_allclose(reduce(plant(2), cache=tmp_path).moment(1.5), 2 * first, atol=1e-4)
+
+
+def test_a_factory_that_changes_one_shared_system_is_refused():
+    shared = ct.nlsys(lambda t, x, u, params: u - params["p"] * x, states=1, inputs=1, params={})
+
+    def plant(p, system=shared):
+        system.params["p"] = p
+        return system
+
+    with pytest.raises(pmor.ReductionError, match="share their parameters"):
+        reduce(plant)
+    family = reduce(lambda p: plant(p, shared.copy()), frequencies=[1], amplitudes=1)
+    np.testing.assert_allclose(family.moment(1), [[0.5, -0.5]], atol=1e-4)
+    with pytest.raises(pmor.ReductionError, match="share their parameters"):
+        pmor.compare(plant, family, n_jobs=1)
 
 
 def test_processes_give_the_same_family():
