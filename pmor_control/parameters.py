@@ -119,8 +119,13 @@ class ParameterBox:
 
     def contains(self, point: Array) -> bool:
         """Whether `point` is in the box, up to rounding."""
+        low, high = self._widened
+        return not np.count_nonzero((point < low) | (point > high))
+
+    @cached_property
+    def _widened(self) -> tuple[Array, Array]:
         slack = _ROUNDING * np.maximum(np.abs(self.low), np.abs(self.high))
-        return bool(((point >= self.low - slack) & (point <= self.high + slack)).all())
+        return self.low - slack, self.high + slack
 
     def clip(self, points: Array) -> Array:
         return np.asarray(np.minimum(np.maximum(points, self.low), self.high))

@@ -66,6 +66,6 @@ def heated_plate(p: float, *, side: int = 50) -> tuple[Matrix, Array, Array]:
     x, y = np.divmod(np.arange(n * n), n)
     x, y = (x + 1) / (n + 1), (y + 1) / (n + 1)
     diffusion = (n + 1) ** 2 * scipy.sparse.kronsum(_stiffness(n), _stiffness(n))
-    A = -(diffusion + scipy.sparse.diags_array(p * (x > 0.5))).tocsr()
+    A = -(diffusion + scipy.sparse.diags_array(np.where(x > 0.5, p, 0.0))).tocsr()
     patch = (np.abs(x - 0.3) <= 0.15) & (np.abs(y - 0.4) <= 0.15)
     return A, 100.0 * patch[:, None], np.full((1, n * n), 1 / n**2)

@@ -11,11 +11,12 @@ from numpy.typing import ArrayLike
 
 from ..arrays import Array, real_array
 from ..errors import ReductionError, warn
+from ..functions.sweep import sweep
 from ..generator import SignalGenerator
 from ..linalg.response import Response
 from ..linalg.system import System
 from ..moments.sylvester import solve_pi, split_generator
-from ..parallel import Workers
+from ..parallel import Workers, single_threaded_blas
 from ..preservation.checks import stability
 from ..records import record
 from .family import Family
@@ -74,10 +75,13 @@ class LinearFamily(Family[ReducedStateSpace]):
         Takes the parameter value (`p`, `more`, `named`) as `at` does. With `frequencies`, each
         row reads ``[Re W(i w1), Im W(i w1), ...]`` for the first input, then for the next.
         """
-        return self._moment(self._point(p, more, named))
+        with single_threaded_blas():
+            return self._moment(self._point(p, more, named))
 
     def frequency_response(self, ps: Any, omega: ArrayLike) -> Array:
         """The response of many members at once.
+
+        A long sweep of one parameter is interpolated where that is accurate to 1e-10.
 
         Parameters
         ----------
@@ -98,16 +102,24 @@ class LinearFamily(Family[ReducedStateSpace]):
             system = self._system(point)
             return Response(system)(system.points(w)).transpose(1, 2, 0)
 
-        return np.array(Workers().map(respond, self._box.points(ps, "ps")))
+        def directly(points: Array) -> Array:
+            return np.array(Workers().map(respond, points.reshape(len(points), -1)))
+
+        points = self._box.points(ps, "ps")
+        if self._box.dim > 1 or not self.certificate.proven:
+            return directly(points)
+        values, places = np.unique(points[:, 0], return_inverse=True)
+        return np.asarray(sweep(directly, values)[places])
 
     def _system(self, point: Array) -> System:
         """The matrices at `point`, checked for stability unless that is proven."""
         box, claim = self._box, self.certificate.property
         inside = box.contains(point)
-        system = self._realization(point) if inside else self._extrapolated(point)
-        if self._keeps_unstable or (inside and self.certificate.proven):
-            return system
-        failure = stability(system, strict=claim in (None, "stability")).failure
+        with single_threaded_blas():
+            system = self._realization(point) if inside else self._extrapolated(point)
+            if self._keeps_unstable or (inside and self.certificate.proven):
+                return system
+            failure = stability(system, strict=claim in (None, "stability")).failure
         if failure and inside and claim is not None:
             raise ReductionError(
                 f"The member at {box.describe(point)} {failure}, although the points that were "

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import lapack
+from scipy.linalg import blas, lapack
 
 from ..arrays import Array
 from ..functions.features import Expansion
@@ -31,6 +31,25 @@ class ExactGramian:
         return Lyapunov(system.A, system.dt).solve(Q + self.floor * np.trace(Q) * np.eye(len(Q)))
 
 
+@record("fitted gramian")
+@dataclass(frozen=True, eq=False)
+class FittedGramian:
+    """Holds the lower triangles alone, row by row: a member's time goes into reading them."""
+
+    triangle: Expansion
+
+    @classmethod
+    def of(cls, fit: Expansion) -> "FittedGramian":
+        rows, columns = np.tril_indices(fit.coefficients.shape[1])
+        return cls(
+            Expansion(fit.features, np.ascontiguousarray(fit.coefficients[:, rows, columns]))
+        )
+
+    def __call__(self, point: Array) -> Array:
+        entries = self.triangle(point)
+        return np.asarray(lapack.dtpttr(int(np.sqrt(2 * len(entries))), entries)[0])
+
+
 @record("projection")
 @dataclass(frozen=True, eq=False)
 class Projection:
@@ -43,6 +62,7 @@ class Projection:
     model: ParametricSystem
     pi: Expansion
     gramian: Callable[[Array], Array] | None = None
+    """Only its upper triangle is read."""
     blend: float = 0.0
 
     @property
@@ -65,7 +85,7 @@ class Projection:
         except UnstableError:
             Y = None
         if Y is not None:
-            YV = Y @ V
+            YV = blas.dsymm(1.0, Y, V)
             W = YV if system.E is None else np.linalg.solve(system.E, YV)
             size = np.vdot(V, YV) / np.vdot(V, EV)
             for factor in _RAISES:

@@ -11,7 +11,6 @@ from ..linalg.modes import in_parallel
 from ..linalg.norms import Band
 from ..linalg.subspaces import orthonormal
 from ..linalg.system import System
-from ..parallel import single_threaded_blas
 from ..plants.parametric import ParametricSystem
 from ..records import record
 
@@ -36,8 +35,7 @@ class Truncation:
     """Whether E is a storage matrix that the members must inherit, by Galerkin projection."""
 
     def __call__(self, point: Array) -> System:
-        with single_threaded_blas():
-            return self.member(*self.balance(point), point)
+        return self.member(*self.balance(point), point)
 
     def balance(self, point: Array) -> tuple[System, Balanced]:
         """The model at `point`, and the balancing of its continuous-time image."""

@@ -128,7 +128,9 @@ class _Deflation:
         W, V = _finite_subspace(A.T, E.T), _finite_subspace(A, E)
         if self._anchors is None:
             self._anchors = W, V
-        if not V.shape == W.shape == self._anchors[1].shape or not V.size:
+        if not V.size:
+            raise ReductionError("E is singular and leaves the plant no poles, so no dynamics.")
+        if not V.shape == W.shape == self._anchors[1].shape:
             return _changes_rank()
         # Following fixed bases makes the coordinates move smoothly with the parameters.
         W, V = W @ (W.T @ self._anchors[0]), V @ (V.T @ self._anchors[1])

@@ -110,7 +110,7 @@ def sampled_pi(
     if states is None:
         return Approximation(moment.expansion, None)
     Pi = Expansion(fit.expansion.features, combine(fit.solver, values))
-    tolerance = np.clip(0.1 * fit.residual, 3e-7 if automatic else 1e-12, 1e-6)
+    tolerance = 1e-6 if automatic else np.clip(0.1 * fit.residual, 1e-12, 1e-6)
     small = PiModel.compress(Pi, Pi.values(points), tolerance)
     rough = automatic and moment.held_out_error > 10 * max(error, _TARGET)
     return Approximation(

@@ -85,7 +85,7 @@ class BlockSolver:
 
 
 def _times(stack: Array, matrix: Array) -> Array:
-    return np.asarray(np.tensordot(stack, matrix, 1))
+    return np.asarray(stack.reshape(-1, len(matrix)) @ matrix).reshape(*stack.shape[:-1], -1)
 
 
 def apply(matrix: Any, stack: Array) -> Array:

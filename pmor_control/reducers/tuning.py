@@ -9,7 +9,7 @@ import numpy as np
 from ..arrays import Array
 from ..families.moment_form import MomentForm
 from ..families.paper_gain import StorageGain
-from ..families.projection import ExactGramian, Projection
+from ..families.projection import ExactGramian, FittedGramian, Projection
 from ..functions.features import Expansion
 from ..functions.interpolation import Interpolator
 from ..linalg.lyapunov import UnstableError
@@ -23,7 +23,7 @@ Candidate = TypeVar("Candidate", bound=Callable[[Array], System])
 
 _AFFORDABLE_ORDER = 64
 _AFFORDABLE_MODEL = 300
-_GRAMIAN_ACCURACY = 1e-6
+_GRAMIAN_ACCURACY = 3e-6
 
 
 def best_of(
@@ -65,7 +65,7 @@ def output_weighted(projection: Projection) -> Projection:
     except UnstableError:
         return projection
     fit = interpolator.expansion()
-    gramian = Expansion(fit.features, fit.coefficients.reshape(-1, r, r))
+    gramian = FittedGramian.of(Expansion(fit.features, fit.coefficients.reshape(-1, r, r)))
     points = box.survey(12 * box.dim, seed=4)
     for blend in 10.0 ** np.arange(-7, 1):
         trial = replace(projection, gramian=gramian, blend=blend)

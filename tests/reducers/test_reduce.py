@@ -136,8 +136,9 @@ def test_a_singular_mass_matrix_works_unless_the_plant_is_improper():
         return p * A, B, C, 0, E
 
     assert peak_error(plant(1.5), pmor.reduce(plant, (1, 2))[1.5], OMEGA) <= 1e-3
+    differentiator = np.array([[0, 1, 0], [0, 0, 0], [0, 0, 1]])
     with pytest.raises(pmor.ReductionError, match="improper"):
-        pmor.reduce(lambda p: (p * np.eye(3), [0, 1, 0], [1, 0, 0], 0, np.eye(3, k=1)), (1, 2))
+        pmor.reduce(lambda p: (-p * np.eye(3), [0, 1, 1], [1, 0, 1], 0, differentiator), (1, 2))
 
 
 @pytest.mark.parametrize(

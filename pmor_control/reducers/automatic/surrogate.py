@@ -1,6 +1,7 @@
 """The first step of `reduce`: a dense model of moderate size that stands in for the plant."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -58,7 +59,7 @@ def stand_in(plant: CheckedPlant, supply: Supply | None, goal: Goal, workers: Wo
         # Without a storage, a model that is wrong outside the band may well be unstable there.
         reach, fits = band if usable else EVERYWHERE, system.order <= _WHOLE_AS_LAST_RESORT
         found = GreedySearch(large, workers, rounding, reach, weighted.kinematics).run(
-            lambda references: SHARE * _accuracy(references, goal, band, rounding, workers),
+            _Accuracy(goal, band, rounding, workers),
             "Sampling",
             2 * system.order // 5 if fits else LARGEST_BASIS,
         )
@@ -87,22 +88,34 @@ def stand_in(plant: CheckedPlant, supply: Supply | None, goal: Goal, workers: Wo
     return StandIn(model, error, rounding, storage, suspects)
 
 
-def _accuracy(
-    references: list[Reference], goal: Goal, band: Band, rounding: float, workers: Workers
-) -> float:
-    """The error that the members will have, relative to the peaks of `references`."""
-    weights = channel_weights(references)
+class _Accuracy:
+    """What the stand-in may err by, relative to the peaks of the latest models."""
 
-    def expected(reference: Reference) -> float:
-        if goal.order is not None:
-            balanced = Balanced.of(reference.system, rounding, weights, band)
-            tail = balanced.hsv[max(goal.order - balanced.others.order, 0) :]
-            return float(np.clip(tail.max(initial=0) / reference.peak(weights), 1e-9, 1e-2))
-        assert goal.tol is not None
-        if band == EVERYWHERE:
-            return goal.tol
-        inside = Reference(reference.system, band, rounding)
-        return goal.tol * min(1.0, inside.peak(weights) / reference.peak(weights))
+    def __init__(self, goal: Goal, band: Band, rounding: float, workers: Workers) -> None:
+        self._goal, self._band, self._rounding, self._workers = goal, band, rounding, workers
+        self._round = self._hardest = 0
 
-    errors = workers.map(expected, references)
-    return min(errors) if goal.order is None else max(errors)
+    def __call__(self, references: list[Reference]) -> float:
+        weights, count = channel_weights(references), len(references)
+        if self._goal.order is None:
+            return SHARE * min(self._workers.map(partial(self._tolerated, weights), references))
+        # Balancing is costly, so it is kept to the hardest point so far and one other.
+        self._round += 1
+        chosen = sorted({self._hardest, self._round % count}) if self._round > 2 else range(count)
+        errors = self._workers.map(lambda k: self._expected(weights, references[k]), chosen)
+        self._hardest = chosen[int(np.argmax(errors))]
+        return SHARE * max(errors)
+
+    def _expected(self, weights: Array, reference: Reference) -> float:
+        """The first Hankel singular value that the order leaves out."""
+        assert self._goal.order is not None
+        balanced = Balanced.of(reference.system, self._rounding, weights, self._band)
+        tail = balanced.hsv[max(self._goal.order - balanced.others.order, 0) :]
+        return float(np.clip(tail.max(initial=0) / reference.peak(weights), 1e-9, 1e-2))
+
+    def _tolerated(self, weights: Array, reference: Reference) -> float:
+        assert self._goal.tol is not None
+        if self._band == EVERYWHERE:
+            return self._goal.tol
+        inside = Reference(reference.system, self._band, self._rounding)
+        return self._goal.tol * min(1.0, inside.peak(weights) / reference.peak(weights))
