@@ -1,4 +1,4 @@
-"""Public benchmark models, each with a parameter. Every function returns (factory, p_range).
+"""Public benchmark models, each with a parameter. Each model is (factory, p_range).
 
 The files are in the folder that PMOR_DATA names; docs/benchmarks.md says where they come from.
 """
@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 import scipy.sparse
 from scipy.io import loadmat
+from scipy.sparse.linalg import splu
 
 import pmor_control as pmor
 
@@ -18,6 +19,19 @@ def data_folder() -> Path:
     if not folder or not Path(folder).is_dir():
         raise SystemExit("Set PMOR_DATA to the folder of benchmark data.")
     return Path(folder)
+
+
+def direct_response(matrices: tuple, omega: np.ndarray) -> np.ndarray:
+    """The response of (A, B, C, E) by a sparse LU at each frequency: (omega, outputs, inputs)."""
+    A, B, C, E = matrices
+    A, E = map(scipy.sparse.csc_array, (A, scipy.sparse.eye_array(A.shape[0]) if E is None else E))
+    ordering = "MMD_AT_PLUS_A" if A.shape[0] > 2000 else "COLAMD"
+    return np.array([C @ splu(1j * w * E - A, ordering).solve(B + 0j) for w in omega])
+
+
+def synthetic(folder: Path):
+    """The damping of the paper's benchmark, which needs no file."""
+    return pmor.examples.synthetic, (0.1, 1)
 
 
 def _struct(path: Path):

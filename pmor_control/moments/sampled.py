@@ -19,7 +19,7 @@ from .model import Approximation, PiModel
 from .sylvester import solve_pi, split_generator
 
 _TARGET = 3e-4
-_TARGET_IN_SEVERAL = 1e-2
+_TARGET_IN_SEVERAL = 5e-3
 """Twice the samples buy much less degree there."""
 _POOR = 0.05
 
@@ -110,7 +110,10 @@ def sampled_pi(
     if states is None:
         return Approximation(moment.expansion, None)
     Pi = Expansion(fit.expansion.features, combine(fit.solver, values))
-    tolerance = 1e-6 if automatic else np.clip(0.1 * fit.residual, 1e-12, 1e-6)
+    # Each direction that is kept slows every member, so keep little more than the fit resolves.
+    tolerance = (
+        np.clip(30 * error, 1e-8, 1e-5) if automatic else np.clip(0.1 * fit.residual, 1e-12, 1e-6)
+    )
     small = PiModel.compress(Pi, Pi.values(points), tolerance)
     rough = automatic and moment.held_out_error > 10 * max(error, _TARGET)
     return Approximation(
