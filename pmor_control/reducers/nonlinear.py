@@ -88,7 +88,7 @@ class NonlinearReducer:
     >>> from pmor_control.examples import diode_ladder
     >>> def plant(p):
     ...     return diode_ladder(p, states=4)
-    >>> reducer = NonlinearReducer(plant, (20, 40), frequencies=[1], amplitudes=[[0.2], [0.4]])
+    >>> reducer = NonlinearReducer(plant, (20, 40), frequencies=[1], amplitudes=0.2, rtol=1e-4)
     >>> reducer.reduce()[25].nstates
     2
     """

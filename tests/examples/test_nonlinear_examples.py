@@ -39,7 +39,7 @@ def test_the_papers_experiment_on_a_small_farm():
         samples=5,
         window=(148.67, 200),
         snapshots=440,
-        rtol=1e-5,
+        rtol=1e-4,
         n_jobs=1,
     )
     with pytest.warns(pmor.ReductionWarning, match="cannot tell"):

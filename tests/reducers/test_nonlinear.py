@@ -35,7 +35,7 @@ def test_the_diode_ladder_between_its_amplitudes_and_samples():
     def plant(p):
         return pmor.examples.diode_ladder(p, states=8)
 
-    family = reduce(plant, (20, 40), amplitudes=[[0.15, 0.15], [0.3, 0.3]], snapshots=None)
+    family = reduce(plant, (20, 40), amplitudes=[[0.15, 0.15], [0.3, 0.3]], snapshots=600)
     t, full = np.linspace(0, 60, 6001), plant(33)
     u = 0.22 * np.cos(np.outer(W, t)).sum(axis=0)
     y = odeint(lambda x, s: full.dynamics(s, x, [0.22 * np.cos(W * s).sum()]), np.zeros(8), t)

@@ -97,6 +97,15 @@ def test_amplitudes_too_far_apart_warn():
     assert (family.kappa([0.3 * np.cos(t), -0.3 * np.sin(t)], 1) - exact).std() < 0.1 * exact.std()
 
 
+@pytest.mark.parametrize("degree", [3, 5])
+def test_two_amplitudes_determine_a_cubic_but_not_a_quintic(degree, recwarn):
+    t = np.linspace(0, 60, 500)
+    inputs = [a * np.cos(t) for a in (0.5, 2)]
+    records = [pmor.Experiment(t, u, p * u**degree - u, p) for p in PS[::2] for u in inputs]
+    fit(records, frequencies=[1])
+    assert any("Between the recorded" in str(one.message) for one in recwarn) == (degree == 5)
+
+
 def test_a_tone_that_is_not_listed_warns():
     with pytest.warns(pmor.ReductionWarning) as caught:
         fit([recording([1, 0.2], p) for p in PS[::2]], frequencies=W[:1])

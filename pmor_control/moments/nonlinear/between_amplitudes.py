@@ -55,23 +55,24 @@ class Bridges:
 
     def straight(self, fit: StateFit, data: list[Snapshots]) -> StateFit:
         """`fit` pulled towards straight lines, at whatever cost on the trained orbits."""
-        return _penalised(fit, data, self._penalty(fit, 2))
+        # Even an exact fit may be one of many, and only a pull that outweighs damping shows it.
+        return _penalised(fit, data, max(fit.error, 1e-5) * self._roughness(fit, 2))
 
     def curved(self, fit: StateFit, data: list[Snapshots]) -> StateFit:
         """`fit` pulled towards parabolas, as far as that at most doubles its error."""
-        penalty = self._penalty(fit, 3)
+        penalty = fit.error * self._roughness(fit, 3)
         for share in _SHARES:
             smooth = _penalised(fit, data, share * penalty)
             if smooth.error <= 2 * fit.error:
                 break
         return smooth
 
-    def _penalty(self, fit: StateFit, order: int) -> Array:
-        """Rows that measure the derivative of this `order` along the lines."""
+    def _roughness(self, fit: StateFit, order: int) -> Array:
+        """Rows for the derivative of this `order` along the lines, in units of `_BULGE`."""
         lines = np.concatenate(self.pairs, axis=1)
         values = np.array([fit.monomials.values(states) * fit.scales for states in lines])
         rows = np.diff(values, order, axis=0).reshape(-1, len(fit.scales)) * _STEPS**order
-        weight = fit.error / (_BULGE * _DERIVATIVE_OF_BULGE[order] * np.sqrt(len(rows)))
+        weight = 1 / (_BULGE * _DERIVATIVE_OF_BULGE[order] * np.sqrt(len(rows)))
         return np.asarray(weight * triangular(rows))
 
     def gap(self, kappa: Kappa, other: Kappa, data: list[Snapshots]) -> float:

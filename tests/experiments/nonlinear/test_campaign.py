@@ -76,7 +76,7 @@ def test_processes_give_the_same_family():
     def plant(p):
         return pmor.examples.diode_ladder(p, states=2)
 
-    options = {"amplitudes": [0.05, 0.05], "p_range": (20, 40)}
+    options = {"frequencies": [1], "amplitudes": 0.05, "p_range": (20, 40), "rtol": 1e-3}
     serial, parallel = (reduce(plant, n_jobs=n, **options).moment(30) for n in (1, 2))
     np.testing.assert_allclose(serial, parallel, rtol=1e-9)
 
