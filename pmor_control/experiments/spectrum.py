@@ -61,7 +61,7 @@ def analyse(
     """Fit the tones and an offset. Without a `window`, a transient at the start is left out."""
     inputs = len(experiment.u)
     with_offset = frequencies if frequencies.min() == 0 else np.append(frequencies, 0.0)
-    rows = _window_rows(experiment.t, window, snapshots, label)
+    rows = window_rows(experiment.t, window, snapshots, label)
     t = experiment.t[rows] - experiment.t[rows][0]
     signals = np.vstack([experiment.u[:, rows], experiment.y[:, rows], t])
     try:
@@ -148,7 +148,7 @@ def _confusion(tones: Tones, doubtful: Array, lost: Array, label: str) -> str:
     return f"In {label}, {cause}{ignored}"
 
 
-def _window_rows(
+def window_rows(
     t: Array, window: tuple[float, float] | None, snapshots: int | None, label: str
 ) -> slice | Array:
     start, stop = 0, len(t)

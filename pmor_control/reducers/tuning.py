@@ -29,19 +29,21 @@ _GRAMIAN_ACCURACY = 3e-6
 def best_of(
     candidates: Iterable[Candidate], model: ParametricSystem, stable_at: Array
 ) -> Candidate:
-    """The one with the least peak error. Those that are stable at `stable_at` come first."""
+    """The least product of the worst and the typical error, among those stable at `stable_at`."""
     options = list(candidates)
     if len(options) == 1:
         return options[0]
-    errors = np.zeros(len(options))
-    for point in np.vstack([model.box.corners()[:8], model.box.scatter(2 * model.box.dim, 4)]):
+    points = np.vstack([model.box.corners()[:8], model.box.scatter(2 * model.box.dim, 4)])
+    errors = np.zeros((len(points), len(options)))
+    for j, point in enumerate(points):
         response = Response(model.at(point).continuous())
         s = 1j * resolving_grid(response.poles, spacing=0.5)
         values = response(s)
         for k, option in enumerate(options):
             miss = gains(Response(option(point).continuous())(s) - values).max()
-            errors[k] = max(errors[k], miss / gains(values).max())
-    ranked: list[Candidate] = [options[k] for k in np.argsort(errors, kind="stable")]
+            errors[j, k] = np.log(miss / gains(values).max() + 1e-12)
+    scores = errors.max(axis=0) + errors.mean(axis=0)
+    ranked: list[Candidate] = [options[k] for k in np.argsort(scores, kind="stable")]
     stable = (o for o in ranked if not any(stability(o(point)).failure for point in stable_at))
     return next(stable, ranked[0])
 

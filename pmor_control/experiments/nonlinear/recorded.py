@@ -10,7 +10,7 @@ import numpy as np
 from ...arrays import Array
 from ...errors import ReductionError, warn
 from ..experiment import Experiment, describe
-from ..spectrum import _window_rows
+from ..spectrum import window_rows
 from ..tones import fit_tones
 from .excitation import Snapshots
 from .modes import Modes, ToneRun
@@ -49,11 +49,11 @@ def recorded_snapshots(
     for index, (record, point) in enumerate(zip(experiments, points, strict=True)):
         label, everything = describe(record, index), np.arange(len(record.t))
         span = window or ((record.t[0] + record.t[-1]) / 2, record.t[-1])
-        rows = everything[_window_rows(record.t, span, None, label)]
+        rows = everything[window_rows(record.t, span, None, label)]
         states, explained = track(record, rows, label)
         _check_input(record.u[:, rows].T, explained, label)
         if snapshots is not None:
-            kept = everything[_window_rows(record.t, span, snapshots, label)] - rows[0]
+            kept = everything[window_rows(record.t, span, snapshots, label)] - rows[0]
         else:
             # A random choice, since thinning evenly could alias harmonics onto each other.
             kept = np.sort(np.random.default_rng(0).permutation(len(rows))[:_SNAPSHOTS])
