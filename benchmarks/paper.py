@@ -95,9 +95,7 @@ def h2():
         ax.semilogy(ps, errors[name], label=name)
         print(f"  {name}: at most {errors[name].max():.1e}")
     better = ps[errors["series, moment form, order 100"] < errors["from data, order 32"]]
-    print(
-        f"  the moment form beats the model from data for p from {better[0]:.2f} to {better[-1]:.2f}"
-    )
+    print(f"  the moment form beats the data-driven one from {better[0]:.2f} to {better[-1]:.2f}")
     ax.set(xlabel="p", ylabel="Relative H2 error")
     figure.legend(loc="outside lower center", ncols=2)
     save(figure, "paper_h2")

@@ -94,8 +94,8 @@ def run(name, method, order, truths):
     """One row of the table. Methods that start afresh at each p are tried at three points."""
     warnings.simplefilter("ignore")
     case, (points, omega, responses) = Case(name), truths
-    # BLAS's own threads slow the peers down on all but the dense plants of some size.
-    with threadpool_limits(None if method == "pmor.reduce" or 500 < case.states < 2000 else 1):
+    # On two cores, BLAS's own threads only slow the peers down.
+    with threadpool_limits(1):
         if method == "pmor.reduce":
             family, offline = timed(lambda: pmor.reduce(case.plant, case.box, tol=TOL))
             order = family.order
@@ -108,7 +108,8 @@ def run(name, method, order, truths):
     each = "no state space" if not stable else f"{1e3 * np.median(seconds):,.1f} ms"
     cells = [
         name, method, order, f"{max(errors):.1e}", f"{offline:.1f} s" if offline > 0.05 else "none",
-        each, f"{process_megabytes():.0f} MB", f"{sum(stable)} of {len(stable)}" if stable else "unknown",
+        each, f"{process_megabytes():.0f} MB",
+        f"{sum(stable)} of {len(stable)}" if stable else "unknown",
     ]  # fmt: skip
     return order, "| " + " | ".join(map(str, cells)) + " |"
 

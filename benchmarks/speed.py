@@ -10,10 +10,13 @@ import numpy as np
 import plants
 import scipy.linalg
 from common import array_megabytes, best_times, main, process_megabytes, timed
+from threadpoolctl import threadpool_limits
 
 import pmor_control as pmor
 from pmor_control.examples import heated_plate, rlc_ladder, synthetic
 from pmor_control.linalg.shifted import ShiftedSolver
+from pmor_control.parallel import Workers
+from pmor_control.plants.matrices import as_system
 
 RANGE, W16, W50 = (0.1, 1), np.logspace(0, 3.1, 16), np.logspace(0, 3.1, 50)
 A0, B, C = synthetic(0)
@@ -88,7 +91,8 @@ def passivity():
 def automatic():
     """pmor.reduce at order 32 beside control.balred"""
     work = partial(pmor.reduce, dense_synthetic, RANGE, order=32)
-    ours, balred = best_times(work, partial(ct.balred, dense_synthetic(0.3), 32))
+    with threadpool_limits(1):  # balred is slower with BLAS's threads
+        ours, balred = best_times(work, partial(ct.balred, dense_synthetic(0.3), 32))
     family = work()
     (member,) = best_times(partial(family, 0.3), rounds=10, calls=20)
     error = pmor.compare(synthetic, family, np.geomspace(*RANGE, 20)).h2_error.max()
@@ -126,6 +130,11 @@ def anemometer():
     plant, box = plants.anemometer(plants.data_folder())
     one, two = best_times(*(partial(pmor.reduce, plant, box, n_jobs=k) for k in (1, 2)), rounds=2)
     print(f"  {one:.1f} s on one core, {two:.1f} s on two: {one / two:.2f} times")
+    system = as_system(plant(0.5))[0]
+    one, two = best_times(
+        *(partial(Workers(k).map, partial(ShiftedSolver, system), [1e3j] * 4) for k in (1, 2))
+    )
+    print(f"  the factorisations alone: {one / two:.2f} times")
     spent, originals = [], {name: getattr(ShiftedSolver, name) for name in ("__init__", "solve")}
 
     def clocked(method):

@@ -5,12 +5,15 @@ import sys
 import threading
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import AbstractContextManager, nullcontext
-from dataclasses import dataclass
+from contextlib import ContextDecorator
+from dataclasses import dataclass, replace
 from functools import cache
 from numbers import Integral
 from typing import Any, TypeVar
 
+import scipy.sparse
+
+from .arrays import Matrix
 from .errors import ReductionError
 
 Item = TypeVar("Item")
@@ -26,8 +29,8 @@ def _blas_libraries() -> list[Any]:
     return list(ThreadpoolController().select(user_api="blas").lib_controllers)
 
 
-class _OneBlasThread:
-    """The thread count is global, so the first to enter sets it and the last to leave restores it."""
+class _OneBlasThread(ContextDecorator):
+    """The thread count is global: the first to enter sets it, and the last out restores it."""
 
     def __init__(self) -> None:
         self._lock, self._users = threading.Lock(), 0
@@ -52,7 +55,7 @@ class _OneBlasThread:
 _ONE_BLAS_THREAD = _OneBlasThread()
 
 
-def single_threaded_blas() -> AbstractContextManager[Any]:
+def single_threaded_blas() -> _OneBlasThread:
     """Keep BLAS on one thread: its own threads slow small matrices and compete with ours."""
     return _ONE_BLAS_THREAD
 
@@ -82,9 +85,11 @@ class Workers:
         cores = len(affinity(0)) if affinity else os.cpu_count() or 1
         return max(1, cores + 1 + (self.n_jobs or -1))
 
-    def blas(self) -> AbstractContextManager[Any]:
-        """For products of large matrices: BLAS keeps its threads unless one job was asked for."""
-        return single_threaded_blas() if self.count == 1 else nullcontext()
+    def suited_to(self, A: Matrix) -> "Workers":
+        """One thread where factorising A is so light that more would get in each other's way."""
+        n = A.shape[0]
+        heavy = n >= 1000 and A.nnz > 4.5 * n if scipy.sparse.issparse(A) else n >= 100
+        return self if heavy else replace(self, n_jobs=1)
 
     def track(self, items: Iterable[Item], label: str, total: int | None) -> Iterator[Item]:
         """Yield `items`, advancing a progress bar."""

@@ -69,7 +69,7 @@ def is_stable(member):
 
 
 def passivity_margin(member):
-    """The least eigenvalue of H + H* over the largest gain, on a grid that holds every resonance."""
+    """The least eigenvalue of H + H* over the largest gain, on a grid with every resonance."""
     poles, V = np.linalg.eig(member.A)
     sizes = np.abs(poles)
     omega = np.append(np.geomspace(sizes.min() / 100, sizes.max() * 100, 400), np.abs(poles.imag))

@@ -100,6 +100,7 @@ class Comparison:
             return plots.draw(scene, kind, ax, title)
 
 
+@single_threaded_blas()
 def compare(
     plant: Plant,
     family: LinearFamily | NonlinearFamily,
@@ -177,6 +178,7 @@ def _cases(
         pair = Pair(point, dense_copy(system, member, factory, inner), member, system.order)
         return pair, (*_norms(pair, omega), _moment_error(system, family, point, inner))
 
+    workers = workers.suited_to(factory(points[0]).A)
     inner = workers if len(points) == 1 else Workers(1, False)
     # The user's factory is called from this thread alone, and few plants are held at once.
     for start in range(0, len(points), workers.count):

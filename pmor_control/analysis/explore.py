@@ -82,6 +82,7 @@ class Explorer(ct.ControlPlot):  # type: ignore[misc]
         values = self._channel.values(response, system.points(self._omega))
         return values, self._channel.step(system, self._t), response.poles
 
+    @single_threaded_blas()
     def _plant_curves(self, point: Array) -> Curves:
         system = plant_at(self._factory, self._family, point)
         member = self._family._system(point)

@@ -13,7 +13,7 @@ from ..linalg.norms import Reference
 from ..linalg.response import Response
 from ..linalg.system import System
 from ..moments.greedy import LARGEST_BASIS, GreedySearch, axis_rounding
-from ..parallel import Workers, single_threaded_blas
+from ..parallel import Workers
 from ..plants.checked import LARGEST_DENSE, CheckedPlant, well_scaled
 from ..plants.factory import Factory
 from ..plants.parametric import ParametricSystem
@@ -49,9 +49,8 @@ def dense_copy(system: System, member: System, factory: Factory, workers: Worker
     center, fits = plant.box.center, system.order <= LARGEST_DENSE
     if system.order <= _WHOLE_UP_TO or (fits and not plant.sparse):
         return well_scaled(plant).at(center).explicit()
-    with single_threaded_blas():
-        checked = CheckedPlant(plant, factory.signals, factory.given_sparse)
-        storage = StorageSearch(checked, None, workers).structural(strict=False, prove=False)
+    checked = CheckedPlant(plant, factory.signals, factory.given_sparse)
+    storage = StorageSearch(checked, None, workers).structural(strict=False, prove=False)
     weighted = storage.weighted if storage else weighting.plain(plant)
     large = weighted.system
     search = GreedySearch(

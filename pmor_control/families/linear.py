@@ -78,6 +78,7 @@ class LinearFamily(Family[ReducedStateSpace]):
         with single_threaded_blas():
             return self._moment(self._point(p, more, named))
 
+    @single_threaded_blas()
     def frequency_response(self, ps: Any, omega: ArrayLike) -> Array:
         """The response of many members at once.
 
@@ -103,7 +104,7 @@ class LinearFamily(Family[ReducedStateSpace]):
             return Response(system)(system.points(w)).transpose(1, 2, 0)
 
         def directly(points: Array) -> Array:
-            return np.array(Workers().map(respond, points.reshape(len(points), -1)))
+            return np.array([respond(point) for point in points.reshape(len(points), -1)])
 
         points = self._box.points(ps, "ps")
         if self._box.dim > 1 or not self.certificate.proven:

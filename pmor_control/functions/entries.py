@@ -141,7 +141,7 @@ class Entries:
                 np.maximum.at(largest, lines, self._scale[span])
                 neighbours.append(largest[lines])
             self.unit[span] += 8 * EPS * np.minimum(*neighbours)
-            # A discretised B fades into the rounding of its largest entries. No choice of units does.
+            # Entries that fade into the largest one's rounding, as a discretised B does, are noise.
             longest, sizes = neighbours[shape[0] > shape[1]], self._scale[span]
             if shape[0] != shape[1] and np.any((sizes > 0) & (sizes < 10 * EPS * longest)):
                 self.unit[span] += 8 * EPS * longest

@@ -1,4 +1,4 @@
-"""Evaluate a costly function at many values of one parameter, by interpolation where it is smooth."""
+"""Evaluate a costly function of one parameter many times, by interpolation where it is smooth."""
 
 from collections.abc import Callable
 

@@ -59,7 +59,7 @@ class Reference:
         return self._peaks[key]
 
     def local_scale(self, values: Array) -> Array:
-        """Near a pole on the axis, the errors of `values` are relative to these and not the peak."""
+        """Near a pole on the axis, errors in `values` are relative to these and not the peak."""
         return np.zeros(len(values)) if self._bounded is self.response else gains(values)
 
     def error(self, other: System, weights: Array) -> float:

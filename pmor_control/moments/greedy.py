@@ -99,6 +99,11 @@ class GreedySearch:
         self._coarse = np.zeros((0, 0))
         self._model = plant.project(self._space.basis, self._space.basis)
         self._weights = np.ones(plant.shape)
+        self._large_work = workers.suited_to(plant.at(plant.box.center).A)
+
+    @property
+    def _small_work(self) -> Workers:
+        return self._workers.suited_to(self._model.A.terms[0])
 
     def run(
         self,
@@ -120,7 +125,7 @@ class GreedySearch:
             if clean == needed + audits or self._space.rank > largest or turn == _MOST_ROUNDS:
                 break
             points = self._candidates(turn)
-            references = self._workers.map(self._reference, points)
+            references = self._small_work.map(self._reference, points)
             self._weights = channel_weights(references)
             target = max(accuracy(references), FINEST_ACCURACY)
             cases = list(zip(points, references, strict=True))
@@ -156,7 +161,7 @@ class GreedySearch:
 
     def _worst(self, cases: list[tuple[Array, Reference]]) -> list[_Sample]:
         # A second suspect at one parameter value often shares the cause of the first.
-        groups = self._workers.map(self._suspects, cases)
+        groups = self._small_work.map(self._suspects, cases)
         ranked = [(s.estimate * 0.3**k, s) for group in groups for k, s in enumerate(group)]
         ranked.sort(key=lambda pair: -pair[0])
         return [s for _, s in ranked[: max(_BATCH, self._space.rank // 60 * 2)]]
@@ -209,13 +214,12 @@ class GreedySearch:
 
     def _test(self, samples: list[_Sample], target: float) -> float:
         """The worst true error at `samples`. The basis takes in those that miss the `target`."""
-        results = self._workers.map(lambda sample: self._solve(sample, target), samples)
+        results = self._large_work.map(lambda sample: self._solve(sample, target), samples)
         space, missed = self._space, [r for r in results if r.missed]
-        with self._workers.blas():
-            if missed:
-                space.extend(np.hstack([block for r in missed for block in (r.values, r.slopes)]))
-                self._model = self._plant.bordered(self._model, space.basis)
-            values = space.basis.T @ np.hstack([r.values for r in results])
+        if missed:
+            space.extend(np.hstack([block for r in missed for block in (r.values, r.slopes)]))
+            self._model = self._plant.bordered(self._model, space.basis, self._large_work)
+        values = space.basis.T @ np.hstack([r.values for r in results])
         coarse = space.padded(self._coarse)
         self._coarse = np.hstack([coarse, new_directions(coarse, values, 1e-9)])
         return max(r.error for r in results)

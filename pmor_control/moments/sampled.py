@@ -80,8 +80,7 @@ def sampled_pi(
     def sample(point: Array) -> tuple[Array, Array]:
         system = plant.at(point)
         Pi = solve_pi(system, blocks, workers, f" for {box.describe(point)}")
-        with workers.blas():
-            coordinates = Pi[:0] if states is None else space.extend(states(Pi))
+        coordinates = Pi[:0] if states is None else space.extend(states(Pi))
         return coordinates, system.C @ Pi + system.D @ L
 
     for points in plan.rounds():

@@ -13,6 +13,7 @@ from ..functions.affine import AffineForm, AffineMatrix
 from ..functions.axes import Axes
 from ..functions.features import Polynomials
 from ..linalg.system import System, dense, identity_like, rescale
+from ..parallel import Workers
 from ..parameters import ParameterBox
 from ..records import record
 
@@ -99,23 +100,24 @@ class ParametricSystem:
             E=None if unit_mass else self.mass.map(sandwich),
         )
 
-    def bordered(self, known: ParametricSystem, basis: Array) -> ParametricSystem:
+    def bordered(self, known: ParametricSystem, basis: Array, workers: Workers) -> ParametricSystem:
         """``project(basis, basis)``, where `known` is that for the leading columns."""
         old, new = basis[:, : known.order], basis[:, known.order :]
 
-        def grow(full: AffineMatrix, small: AffineMatrix) -> AffineMatrix:
-            terms = [
-                np.hstack([np.vstack([corner, (M.T @ new).T @ old]), basis.T @ (M @ new)])
-                for M, corner in zip(full.terms, small.terms, strict=True)
-            ]
-            return AffineMatrix.of(full.weights, terms)
+        def grown(pair: tuple[Matrix, Array]) -> Array:
+            M, corner = pair
+            return np.hstack([np.vstack([corner, (M.T @ new).T @ old]), basis.T @ (M @ new)])
+
+        A, E = self.A, self.mass
+        pairs = zip([*A.terms, *E.terms], [*known.A.terms, *known.mass.terms], strict=True)
+        terms = workers.map(grown, pairs)
 
         return replace(
             self,
-            A=grow(self.A, known.A),
+            A=AffineMatrix.of(A.weights, terms[: len(A.terms)]),
             B=self.B.map(lambda B: basis.T @ B),
             C=self.C.map(lambda C: C @ basis),
-            E=grow(self.mass, known.mass),
+            E=AffineMatrix.of(E.weights, terms[len(A.terms) :]),
         )
 
     def premultiplied(self, N: Matrix) -> ParametricSystem:

@@ -1,5 +1,6 @@
 """The gain G of the model (S - G L, G, C Pi), from a user's `gain=` or `poles=`."""
 
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -8,6 +9,7 @@ import control as ct
 import numpy as np
 import scipy.linalg
 from scipy.optimize import linear_sum_assignment
+from slycot.exceptions import SlycotResultWarning
 
 from ..arrays import Array, real_array
 from ..errors import ReductionError, warn
@@ -87,7 +89,7 @@ def place_poles(generator: SignalGenerator, inputs: int, poles: Any) -> Array:
     wanted = np.tile(wanted, len(S) // len(wanted))
     groups = _deal(wanted, len(S) // generator.order) if len(generator.L) == 1 else None
     if groups is None:
-        G = np.asarray(ct.place_varga(S.T, L.T, wanted)).T
+        G = _by_varga(S, L, wanted)
     else:
         G = scipy.linalg.block_diag(*(_single_gain(generator, group) for group in groups))
     error = _mismatch(wanted, np.linalg.eigvals(S - G @ L)) if np.isfinite(G).all() else np.inf
@@ -97,6 +99,12 @@ def place_poles(generator: SignalGenerator, inputs: int, poles: Any) -> Array:
             "interpolation points, for example at (-0.7 +- 1j) * frequencies."
         )
     return np.asarray(G)
+
+
+def _by_varga(S: Array, L: Array, poles: Array) -> Array:
+    # Slycot warns of any large gain. The caller measures whether the poles are met.
+    with warnings.catch_warnings(action="ignore", category=SlycotResultWarning):
+        return np.asarray(ct.place_varga(S.T, L.T, poles)).T
 
 
 def _mismatch(wanted: Array, found: Array) -> float:
@@ -120,7 +128,7 @@ def _single_gain(generator: SignalGenerator, poles: Array) -> Array:
     S, L = generator.S, generator.L
     points, vectors = np.linalg.eig(S)
     if np.linalg.cond(vectors) > 1e6:
-        return np.asarray(ct.place_varga(S.T, L.T, poles)).T
+        return _by_varga(S, L, poles)
     # 1 + L (sI - S)^-1 G is the ratio of the two characteristic polynomials; take its residues.
     gaps = points[:, None] - points + np.eye(len(S), dtype=complex)
     residues = np.exp((np.log(points[:, None] - poles) - np.log(gaps)).sum(axis=1))

@@ -16,6 +16,7 @@ import scipy.linalg
 from numpy.polynomial.chebyshev import chebvander
 
 from ..arrays import Array
+from ..parallel import Workers
 
 _ROUNDING = 1e-14
 _LARGEST_TABLE = 2e7
@@ -31,7 +32,11 @@ class Proof:
 
 
 def prove(
-    function: Callable[[Array], Array], degrees: Array, holds: Callable[[Array], bool], budget: int
+    function: Callable[[Array], Array],
+    degrees: Array,
+    holds: Callable[[Array], bool],
+    budget: int,
+    workers: Workers,
 ) -> Proof:
     """Show that `holds` is true of `function` on [-1, 1]^dim, in about `budget` calls of it.
 
@@ -41,10 +46,14 @@ def prove(
     if math.prod(map(int, degrees + 1)) * function(np.zeros((1, dim))).size > _LARGEST_TABLE:
         return Proof()
 
-    def counted(vector: Array) -> bool:
+    def all_hold(vectors: Array) -> bool:
         nonlocal calls
-        calls += 1
-        return holds(vector)
+        for start in range(0, len(vectors), workers.count):
+            results = workers.map(holds, vectors[start : start + workers.count])
+            calls += results.index(False) + 1 if False in results else len(results)
+            if not all(results):
+                return False
+        return True
 
     queue = deque([(-np.ones(dim), np.ones(dim))])
     while queue:
@@ -52,13 +61,13 @@ def prove(
             return Proof()
         low, high = queue.popleft()
         coefficients = _chebyshev(function, degrees, low, high)
-        if any(len(h) <= budget - calls and all(map(counted, h)) for h in _hulls(coefficients)):
+        if any(len(h) <= budget - calls and all_hold(h) for h in _hulls(coefficients)):
             cells += 1
             continue
         corners = itertools.islice(itertools.product(*zip(low, high, strict=True)), 64)
         places = np.array([(low + high) / 2, *corners])
         for place, vector in zip(places, function(places), strict=True):
-            if not counted(vector):
+            if not all_hold(vector[None]):
                 return Proof(witness=place)
         axis = int(np.argmax((high - low) * (np.array(coefficients.shape[:-1]) - 1)))
         middle = np.where(np.arange(dim) == axis, (low + high) / 2, np.nan)

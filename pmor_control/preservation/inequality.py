@@ -18,6 +18,7 @@ from ..functions.features import Expansion, Polynomials
 from ..functions.interpolation import Interpolator
 from ..linalg.definite import definite_solver, is_positive_definite, is_symmetric, plus_diagonal
 from ..linalg.system import System, dense
+from ..parallel import Workers
 from ..parameters import ParameterBox
 from ..plants.parametric import ParametricSystem
 from .hulls import Proof, prove
@@ -139,7 +140,7 @@ class Inequality:
         spectra = (np.linalg.eigvalsh(self.supply(point).Q) for point in self.box.survey(8))
         return any(values[-1] > _SLACK * np.abs(values).max() for values in spectra)
 
-    def prove(self, system: ParametricSystem) -> Proof:
+    def prove(self, system: ParametricSystem, workers: Workers) -> Proof:
         """Try to show the inequality on the whole range. A witness is a point of the range."""
         axes, matrices = system.features.axes, (system.mass, system.A, system.B, system.C, system.D)
         table = self.supply_table(axes)
@@ -180,7 +181,9 @@ class Inequality:
         degrees = system.features.degrees.max(axis=0) + rates.degrees.max(axis=0)
         n = system.order
         budget = int(np.clip(2e7 / n if system.sparse else 2e11 / n**3, 100, 4000))
-        proof = prove(functions, degrees, holds, budget)
+        proof = prove(
+            functions, degrees, holds, budget, workers.suited_to(system.at(self.box.center).A)
+        )
         return proof if proof.witness is None else Proof(witness=axes.from_unit(proof.witness))
 
     def supply_table(self, axes: Axes) -> Expansion | None:

@@ -13,7 +13,7 @@ from ..functions.discovery import NotSmoothError
 from ..functions.features import Expansion, Powers
 from ..linalg.scaling import equation_scales, state_scales
 from ..linalg.system import System
-from ..parallel import Workers, single_threaded_blas
+from ..parallel import Workers
 from ..plants.checked import CheckedPlant
 from . import equations, structure, weighting
 from .certificate import Certificate
@@ -60,10 +60,9 @@ class StorageSearch:
 
         `storage` and `weight` are the user's options. None is returned only for stability.
         """
-        with single_threaded_blas():
-            if storage is not None:
-                return self._given(storage)
-            found = self.structural() if weight is None else None
+        if storage is not None:
+            return self._given(storage)
+        found = self.structural() if weight is None else None
         if found is not None:
             return found
         supply, n = self._supply, self._plant.system.order
@@ -71,8 +70,7 @@ class StorageSearch:
         Q = None if weight is None else given_weight(weight, self._plant)
         self._diagnose(8 * self._box.dim if n <= equations.LARGEST_RICCATI else 0)
         if small or Q is not None:
-            with single_threaded_blas():
-                found = self._from_equations(Q, powers)
+            found = self._from_equations(Q, powers)
             self._diagnose(0, everywhere=False)
         if found is None and (supply is not None or Q is not None):
             raise self._refusal(small or Q is not None)
@@ -160,8 +158,8 @@ class StorageSearch:
         users: bool = False,
     ) -> Storage | None:
         plant = self._plant.system
-        # The proof covers the corners, so two points are enough to weed out most guesses.
-        screen = self._screen[[0, -1]] if prove else self._screen
+        # The proof covers the corners, so one point is enough to weed out most guesses.
+        screen = self._screen[-1:] if prove else self._screen
         if not self._passes(inequality, lambda p: weigh(plant.at(p), multiplier(p)), screen):
             return None
         try:
@@ -176,7 +174,7 @@ class StorageSearch:
 
     def _settle(self, inequality: Inequality, weighted: Weighted, source: str) -> Storage | None:
         """Prove the inequality, or failing that check it at many points."""
-        proof = inequality.prove(weighted.system)
+        proof = inequality.prove(weighted.system, self._workers)
         if proof.witness is not None:
             self.suspects.append(proof.witness)
             self._screen = np.vstack([self._screen, proof.witness])

@@ -126,6 +126,7 @@ class ModelBasedReducer(ABC):
         """The monomials in which X is to be expanded, if it is to be a series."""
         return None
 
+    @single_threaded_blas()
     def reduce(self) -> LinearFamily:
         """Compute the family. The reducer and its arguments are left unchanged."""
         box, workers = ParameterBox.from_range(self.p_range), Workers(self.n_jobs, self.progress)
@@ -134,6 +135,7 @@ class ModelBasedReducer(ABC):
         system, inputs = plant.system, plant.system.shape[1]
         generator = in_time_base(choose_generator(self.frequencies, self.generator), system.dt)
         S, L = for_inputs(generator, inputs)
+        workers = workers.suited_to(system.at(box.center).A)
         check_order(len(S), system.order, f"{generator.order} points and {inputs} input(s)")
         supply = Supply.of(self.preserve, box, system.shape)
         gain = given_gain(self.gain, self.poles, generator, inputs, box)
@@ -147,12 +149,11 @@ class ModelBasedReducer(ABC):
         realization: Realization = form
         if approximation.pi is not None:
             realization = self._projection(plant, weighted, storage, approximation.pi, workers)
-        with single_threaded_blas():
-            if self.form == "moment" and isinstance(realization, Projection):
-                realization = with_storage_gain(form, realization, self.regularization)
-            elif approximation.moment_is_rough and realization is not form:
-                moment = MemberMoment(realization, S, L)
-            certificate = self._certify(realization, storage, box)
+        if self.form == "moment" and isinstance(realization, Projection):
+            realization = with_storage_gain(form, realization, self.regularization)
+        elif approximation.moment_is_rough and realization is not form:
+            moment = MemberMoment(realization, S, L)
+        certificate = self._certify(realization, storage, box)
         return LinearFamily(
             _box=box,
             _signals=plant.signals,
@@ -185,27 +186,23 @@ class ModelBasedReducer(ABC):
         pi: PiModel,
         workers: Workers,
     ) -> Projection:
-        with workers.blas():
-            projected = weighted.system.project(pi.basis, pi.basis)
-        with single_threaded_blas():
-            model, R = projected.normalised()
-            coordinates = Expansion(pi.coordinates.features, R @ pi.coordinates.coefficients)
-            projection = Projection(model, coordinates)
-            own_X = self.storage is not None or self.lyapunov_weight is not None
-            if own_X or self.preserve not in (None, "stability"):
-                return projection
-            if storage is not None or self.preserve is None:
-                return output_weighted(projection)
-            # With no X(p) for the whole range, each member solves for its own.
-            points = model.box.survey(8, seed=5)
-            if plant.allows_dense and any(stability(model.at(p)).failure for p in points):
-                identity = np.eye(weighted.system.order)
-                model = weighted.system.project(identity, identity)
-                coordinates = Expansion(
-                    coordinates.features, pi.basis @ pi.coordinates.coefficients
-                )
-            gramian = ExactGramian(model, 1e-6)
-            return replace(projection, model=model, pi=coordinates, gramian=gramian)
+        projected = weighted.system.project(pi.basis, pi.basis)
+        model, R = projected.normalised()
+        coordinates = Expansion(pi.coordinates.features, R @ pi.coordinates.coefficients)
+        projection = Projection(model, coordinates)
+        own_X = self.storage is not None or self.lyapunov_weight is not None
+        if own_X or self.preserve not in (None, "stability"):
+            return projection
+        if storage is not None or self.preserve is None:
+            return output_weighted(projection)
+        # With no X(p) for the whole range, each member solves for its own.
+        points = model.box.survey(8, seed=5)
+        if plant.allows_dense and any(stability(model.at(p)).failure for p in points):
+            identity = np.eye(weighted.system.order)
+            model = weighted.system.project(identity, identity)
+            coordinates = Expansion(coordinates.features, pi.basis @ pi.coordinates.coefficients)
+        gramian = ExactGramian(model, 1e-6)
+        return replace(projection, model=model, pi=coordinates, gramian=gramian)
 
     def _certify(
         self, realization: Realization, storage: Storage | None, box: ParameterBox

@@ -60,7 +60,6 @@ class SeriesExpansionReducer(ModelBasedReducer):
         moment = series_moment(plant, Pi, L)
         if states is None:
             return Approximation(moment, None)
-        with workers.blas():
-            terms = states(Pi.coefficients)
-            pi = PiModel.compress(Expansion(Pi.features, terms), terms, 1e-12)
+        terms = states(Pi.coefficients)
+        pi = PiModel.compress(Expansion(Pi.features, terms), terms, 1e-12)
         return Approximation(moment, pi)

@@ -63,7 +63,7 @@ class OrderSearch:
     def least_order(self, tol: float, spent: float, more_points: Array) -> tuple[int, float]:
         """The order and its estimate, where the intermediate models have used `spent` of `tol`."""
         box, size = self._box, self._truncation.model.order
-        count = int(np.clip(5e7 / size**3, 8, 40) * np.sqrt(box.dim))
+        count = int(np.clip(5e7 / size**3, 8, 28) * np.sqrt(box.dim))
         cases = self._cases(np.vstack([box.survey(count, seed=13), more_points]))
         target = max(_MARGIN * tol - spent, min(spent, tol / 2), 1e-13)
         order = max(self._lower_bound(case, target) for case in cases)

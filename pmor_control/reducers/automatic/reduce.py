@@ -28,6 +28,7 @@ from .order import OrderSearch
 from .surrogate import SHARE, StandIn, stand_in
 
 
+@single_threaded_blas()
 def reduce(
     plant: Plant,
     p_range: Range,
@@ -81,16 +82,13 @@ def reduce(
         check_order(goal.order, checked.system.order, "order=")
     supply = Supply.of(preserve, box, checked.system.shape)
     first = stand_in(checked, supply, goal, workers)
-    with single_threaded_blas():
-        truncation, estimate = _truncation(first, goal, supply, False, workers)
-        realization: Realization | None = (
-            truncation if supply is None else _tested(truncation, supply)
-        )
-        if realization is None:
-            truncation, estimate = _truncation(first, goal, supply, True, workers)
-            realization = truncation
-        certificate = _certify(truncation, first, preserve)
-        generator = _generator(truncation)
+    truncation, estimate = _truncation(first, goal, supply, False, workers)
+    realization: Realization | None = truncation if supply is None else _tested(truncation, supply)
+    if realization is None:
+        truncation, estimate = _truncation(first, goal, supply, True, workers)
+        realization = truncation
+    certificate = _certify(truncation, first, preserve)
+    generator = _generator(truncation)
     if goal.tol is not None and not estimate <= goal.tol:
         remedy = "Ask for a higher order" if goal.order else "Narrow the range or the band"
         if first.error > goal.tol / 2:
@@ -118,7 +116,7 @@ def _truncation(
 ) -> tuple[Truncation, float]:
     """The members' recipe, and their estimated error."""
     model, box = first.model, first.model.box
-    band = goal.image_band(model.dt)
+    band, workers = goal.image_band(model.dt), workers.suited_to(model.at(box.center).A)
 
     def reference(point: Array) -> Reference:
         return Reference(model.at(point).continuous(), band, first.rounding)

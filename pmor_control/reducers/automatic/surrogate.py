@@ -1,7 +1,6 @@
 """The first step of `reduce`: a dense model of moderate size that stands in for the plant."""
 
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 
@@ -10,7 +9,7 @@ from ...linalg.balancing import Balanced
 from ...linalg.modes import on_axis
 from ...linalg.norms import EVERYWHERE, Band, Reference, channel_weights
 from ...moments.greedy import LARGEST_BASIS, GreedySearch, axis_rounding
-from ...parallel import Workers, single_threaded_blas
+from ...parallel import Workers
 from ...plants.checked import CheckedPlant
 from ...plants.parametric import ParametricSystem
 from ...preservation import weighting
@@ -45,9 +44,8 @@ class StandIn:
 def stand_in(plant: CheckedPlant, supply: Supply | None, goal: Goal, workers: Workers) -> StandIn:
     system, box = plant.system, plant.system.box
     search = StorageSearch(plant, supply, workers)
-    with single_threaded_blas():
-        storage = search.complete() if supply else search.structural()
-        usable = storage or search.structural(strict=False, prove=False)
+    storage = search.complete() if supply else search.structural()
+    usable = storage or search.structural(strict=False, prove=False)
     weighted = usable.weighted if usable else weighting.plain(system)
     large = weighted.system
     rounding, band = (
@@ -59,7 +57,7 @@ def stand_in(plant: CheckedPlant, supply: Supply | None, goal: Goal, workers: Wo
         # Without a storage, a model that is wrong outside the band may well be unstable there.
         reach, fits = band if usable else EVERYWHERE, system.order <= _WHOLE_AS_LAST_RESORT
         found = GreedySearch(large, workers, rounding, reach, weighted.kinematics).run(
-            _Accuracy(goal, band, rounding, workers),
+            _Accuracy(goal, band, rounding),
             "Sampling",
             2 * system.order // 5 if fits else LARGEST_BASIS,
         )
@@ -91,18 +89,18 @@ def stand_in(plant: CheckedPlant, supply: Supply | None, goal: Goal, workers: Wo
 class _Accuracy:
     """What the stand-in may err by, relative to the peaks of the latest models."""
 
-    def __init__(self, goal: Goal, band: Band, rounding: float, workers: Workers) -> None:
-        self._goal, self._band, self._rounding, self._workers = goal, band, rounding, workers
+    def __init__(self, goal: Goal, band: Band, rounding: float) -> None:
+        self._goal, self._band, self._rounding = goal, band, rounding
         self._round = self._hardest = 0
 
     def __call__(self, references: list[Reference]) -> float:
         weights, count = channel_weights(references), len(references)
         if self._goal.order is None:
-            return SHARE * min(self._workers.map(partial(self._tolerated, weights), references))
+            return SHARE * min(self._tolerated(weights, reference) for reference in references)
         # Balancing is costly, so it is kept to the hardest point so far and one other.
         self._round += 1
         chosen = sorted({self._hardest, self._round % count}) if self._round > 2 else range(count)
-        errors = self._workers.map(lambda k: self._expected(weights, references[k]), chosen)
+        errors = [self._expected(weights, references[k]) for k in chosen]
         self._hardest = chosen[int(np.argmax(errors))]
         return SHARE * max(errors)
 
