@@ -52,5 +52,5 @@ def main(*parts: Callable[[], None]) -> None:
     if unknown := set(sys.argv[1:]) - set(known):
         raise SystemExit(f"There is no part {sorted(unknown)}. Choose from {list(known)}.")
     for name in sys.argv[1:] or known:
-        print(f"\n{name}: {known[name].__doc__}", flush=True)
+        print(f"\n{name}: {known[name].__doc__ or ''}", flush=True)
         known[name]()

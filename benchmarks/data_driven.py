@@ -3,30 +3,15 @@
 The mirror needs PMOR_DATA to name the folder of benchmark data. Plots go to benchmarks/output/.
 """
 
-import os
-import sys
 import time
 import tracemalloc
-from pathlib import Path
 
 import matplotlib.pyplot as plt
 import numpy as np
+from common import main, save
+from plants import data_folder, synthetic_response
 
 import pmor_control as pmor
-
-OUTPUT = Path(__file__).parent / "output"
-
-
-def save(figure, name):
-    OUTPUT.mkdir(exist_ok=True)
-    figure.savefig(OUTPUT / f"data_driven_{name}.png", dpi=110)
-    plt.close(figure)
-
-
-def synthetic_response(omega, p):
-    b = np.linspace(10, 1e3, 500)
-    s = 1j * omega[:, None] + p * b
-    return (2 * s / (s**2 + b**2)).sum(axis=1)
 
 
 def paper():
@@ -66,7 +51,7 @@ def paper():
     left.set(xlabel="p", ylabel="relative moment error", ylim=(None, 5e-2))
     right.set(xlabel="p", ylabel="relative H2 error")
     left.legend(), right.legend()
-    save(figure, "paper")
+    save(figure, "data_driven_paper")
 
 
 def resonator(w, p):
@@ -114,16 +99,14 @@ def noise():
     right.set(xlabel="RMS noise on u over RMS of u", ylabel="fitted gain over true gain")
     right.set_title("1000 recordings of 16 samples at each p", fontsize="medium")
     left.legend(), right.legend()
-    save(figure, "noise")
+    save(figure, "data_driven_noise")
 
 
 def mirror():
     """Train on the steering mirror at 100 and 300 mV, and predict it at 200 mV."""
-    if "PMOR_DATA" not in os.environ:
-        return print("skipped: PMOR_DATA is not set")
 
     def load(name):
-        data = np.load(Path(os.environ["PMOR_DATA"]) / "mirror" / f"{name}.npz")
+        data = np.load(data_folder() / "mirror" / f"{name}.npz")
         return [np.concatenate([data[key][..., 0], data[key][..., 1]]).T for key in "uy"]
 
     t, bins = np.arange(16384) / 6400, 2 * np.pi * 6400 / 16384 * np.arange(8193)
@@ -156,7 +139,7 @@ def mirror():
         ax.set_title(f"input {j} to output {i}", fontsize="medium")
     axes[0, 0].legend()
     figure.supxlabel("frequency [Hz]"), figure.supylabel("gain at 200 mV, times 1e6")
-    save(figure, "mirror")
+    save(figure, "data_driven_mirror")
 
 
 def scaling():
@@ -184,14 +167,8 @@ def scaling():
         ax.loglog(counts, values[-1] * counts / counts[-1], "k:", label="linear")
         ax.set(xlabel="samples", ylabel=label)
         ax.legend()
-    save(figure, "scaling")
+    save(figure, "data_driven_scaling")
 
 
 if __name__ == "__main__":
-    plt.switch_backend("Agg")
-    parts = {part.__name__: part for part in (paper, noise, mirror, scaling)}
-    for name in sys.argv[1:] or parts:
-        if name not in parts:
-            sys.exit(f"There is no part {name!r}. Choose from {', '.join(parts)}.")
-        print(f"== {name}")
-        parts[name]()
+    main(paper, noise, mirror, scaling)

@@ -4,20 +4,18 @@ Run ``python benchmarks/nonlinear.py [exact] [ladder] [farm] [speed]``. Plots an
 simulations go to benchmarks/output/, so a second run is much quicker.
 """
 
-import sys
 import time
 import warnings
-from pathlib import Path
 
 import control as ct
 import matplotlib.pyplot as plt
 import numpy as np
+from common import OUTPUT, main, save, timed
 from scipy.integrate import solve_ivp
 
 import pmor_control as pmor
 from pmor_control.examples import diode_ladder, wind_farm
 
-OUTPUT = Path(__file__).parent / "output"
 CACHE = OUTPUT / "simulations"
 
 TONES = np.array([1.0, 2.3])
@@ -27,11 +25,6 @@ WINDS = (6.4, 7.5, 9.3)
 ONSET, WINDOW = 80.0, (148.67, 200.0)
 BUDGET = 40.0
 """Processor seconds after which a timed simulation of the full farm is stopped."""
-
-
-def timed(function, *args, **kwargs):
-    start = time.perf_counter()
-    return function(*args, **kwargs), time.perf_counter() - start
 
 
 def reduce(*args, **options):
@@ -112,7 +105,7 @@ def ladder():
             result = pmor.compare(diode_ladder, family, ps, amplitudes=size, n_jobs=1)
             print(f"  {name:25}", *(f"{error:.1e}" for error in result.rms_error))
             if name == "default basis":
-                result.plot().figure.savefig(OUTPUT / f"ladder_{kind}.png", dpi=110)
+                save(result.plot().figure, f"ladder_{kind}")
         late = result.timepts >= 0.75 * result.timepts[-1]
         omega, y = (
             tone_states([size] * 2, result.timepts[late]).T,
@@ -177,13 +170,13 @@ def farm():
     ax.plot(fine, [family.kappa(family[v].rest_state, v)[0] for v in fine], "C3--", label="reduced")
     ax.set(xlabel="Wind speed [m/s]", ylabel="Power [pu]", title="Power curve at 1 pu voltage")
     ax.legend()
-    figure.savefig(OUTPUT / "farm_power_curve.png", dpi=110)
+    save(figure, "farm_power_curve")
 
     for end in (200, 600):
         t = np.linspace(0, end, 10 * end + 1)
         result = pmor.compare(wind_farm, family, WINDS, timepts=t, n_jobs=1)
         print(result)
-    result.plot().figure.savefig(OUTPUT / "farm_comparison.png", dpi=110)
+    save(result.plot().figure, "farm_comparison")
 
     print("The disturbance starts at 80 s; errors from 148.67 to 200 s")
     t = np.linspace(0, 200, 2001)
@@ -208,7 +201,7 @@ def farm():
     for ax in axes[-1]:
         ax.set_xlabel("Time [s]")
     figure.suptitle("Voltage disturbances from 80 s on")
-    figure.savefig(OUTPUT / "farm_scenario.png", dpi=110)
+    save(figure, "farm_scenario")
 
 
 def seconds(sys, start, method, rtol, atol):
@@ -262,7 +255,4 @@ def speed():
 
 
 if __name__ == "__main__":
-    OUTPUT.mkdir(exist_ok=True)
-    parts = {part.__name__: part for part in (exact, ladder, farm, speed)}
-    for name in sys.argv[1:] or parts:
-        parts[name]()
+    main(exact, ladder, farm, speed)

@@ -5,18 +5,13 @@ from functools import cache
 import matplotlib.pyplot as plt
 import numpy as np
 from common import main, save
+from plants import synthetic_response as exact
 
 import pmor_control as pmor
 from pmor_control.examples import synthetic
 
 RANGE, PS = (0.1, 1), np.linspace(0.1, 1, 91)
 W16, W50 = np.logspace(0, 3.1, 16), np.logspace(0, 3.1, 50)
-
-
-def exact(omega, p):
-    b = np.linspace(10, 1e3, 500)
-    s = 1j * omega[:, None] + p * b
-    return (2 * s / (s**2 + b**2)).sum(axis=1)
 
 
 @cache

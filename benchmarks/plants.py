@@ -29,6 +29,13 @@ def direct_response(matrices: tuple, omega: np.ndarray) -> np.ndarray:
     return np.array([C @ splu(1j * w * E - A, ordering).solve(B + 0j) for w in omega])
 
 
+def synthetic_response(omega: np.ndarray, p: float) -> np.ndarray:
+    """The paper's benchmark in closed form."""
+    b = np.linspace(10, 1e3, 500)
+    s = 1j * omega[:, None] + p * b
+    return (2 * s / (s**2 + b**2)).sum(axis=1)
+
+
 def synthetic(folder: Path):
     """The damping of the paper's benchmark, which needs no file."""
     return pmor.examples.synthetic, (0.1, 1)
