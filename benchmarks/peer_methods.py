@@ -104,12 +104,13 @@ def paaa(case, order):
     grid = np.geomspace if case.low[0] > 0 else np.linspace
     ps = grid(case.low[0], case.high[0], 15)
     samples = np.stack([direct_response(case.matrices([p]), omega) for p in ps], axis=1)
-    samples = samples[..., 0, 0] if samples.shape[2:] == (1, 1) else samples
+    shape = samples.shape[2:]
+    samples = samples[..., 0, 0] if shape == (1, 1) else samples
     reductor = PAAAReductor([1j * omega, ps], samples, post_process=False)
     rom = reductor.reduce(tol=1e-9, max_itpl=[order + 1, 10])
 
     def member(point):
         mu = rom.parameters.parse(list(point))
-        return lambda s: np.array([rom.eval_tf(x, mu=mu) for x in s])
+        return lambda s: np.array([np.reshape(rom.eval_tf(x, mu=mu), shape) for x in s])
 
     return member

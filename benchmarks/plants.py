@@ -81,9 +81,9 @@ def cd_player(folder: Path):
 
 
 def wind_farm(folder: Path):
-    """A shift of the poles."""
+    """The gain of a feedback loop, relative to the inverse of the farm's peak gain."""
     A, B, C = _dense(folder / "wind_farm_20wtg_ABCD.mat")
-    return (lambda p: (A - p * np.eye(len(A)), B, C)), (0, 0.2)
+    return (lambda p: (A - p / 3.87e8 * B @ C, B, C)), (-0.3, 0.3)
 
 
 def rail(folder: Path):
