@@ -55,8 +55,11 @@ class Explorer(ct.ControlPlot):  # type: ignore[misc]
         top, bottom = figure.subfigures(2, height_ratios=[6.3, 0.3 + 0.35 * box.dim])
         axes = top.subplots(2, 2)
         lines = self._draw_axes(axes, [self._plant, *map(self._curves, members)])
-        super().__init__(lines, axes, figure, legend=axes[0, 0].legend(loc="lower left"))
-        self._heading = top.suptitle("")
+        legend = top.legend(
+            handles=lines[0, 0], loc="upper right", ncols=2, frameon=False, borderaxespad=0
+        )
+        super().__init__(lines, axes, figure, legend=legend)
+        self._heading = top.suptitle("", x=0.01, ha="left")
         grid = bottom.add_gridspec(box.dim, 3, width_ratios=[1, 12, 1])
         self.sliders = {
             name: self._slider(bottom.add_subplot(grid[k, 1]), k)
