@@ -4,6 +4,7 @@ from collections.abc import Callable, Mapping
 
 import numpy as np
 import scipy.sparse
+from scipy.linalg import solve_triangular
 
 from ..arrays import EPS, Array, Matrix
 
@@ -149,8 +150,9 @@ class Entries:
 
     def _absorb(self, vector: Array) -> Array:
         """Gaussian elimination, one row at a time: each term is 1 at a pivot of its own."""
-        triangle = self.terms[:, self._pivots]
-        coordinates = np.linalg.solve(triangle.T, vector[self._pivots])
+        # Substitution is exact whatever the entries' scales; a solver that pivots again is not.
+        triangle, known = self.terms[:, self._pivots], vector[self._pivots]
+        coordinates: Array = solve_triangular(triangle, known, trans="T", check_finite=False)
         rest = vector - coordinates @ self.terms
         rest[self._pivots] = 0
         sizes = np.abs(rest) / self.unit

@@ -1,16 +1,19 @@
 """Bring a user's factory into affine form, with a regular E."""
 
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
 
+from ..arrays import Array
 from ..errors import ReductionError
-from ..functions.discovery import discover
+from ..functions.discovery import NotSmoothError, discover
 from ..linalg.descriptor import has_singular_mass, regulariser
-from ..linalg.scaling import equation_scales, row_sizes, state_scales
+from ..linalg.scaling import equation_scales, state_scales
 from ..parameters import ParameterBox
 from .affine import AffinePlant
 from .factory import Factory, Plant
+from .fidelity import Source, inexactness, response_error, with_moving_units
 from .matrices import Signals
 from .parametric import ParametricSystem, named_matrices
 
@@ -21,6 +24,8 @@ LARGEST_DENSE = 2000
 """They are solved up to this size where the user's own matrices are dense."""
 
 _SCANNED_UP_TO = 400
+_EXACT = 1e-8
+_LARGEST_FORM_ERROR = 1e-4
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,10 +35,12 @@ class CheckedPlant:
     system: ParametricSystem
     signals: Signals
     given_sparse: bool
-    regularised: bool = False
-    """Whether algebraic states were removed, so that the states are no longer the user's."""
+    own_states: bool = True
+    """False where algebraic states were removed, or where the states' units move with p."""
     inexactness: float = 0.0
     """The relative error of A and E, where polynomials only approximate them."""
+    error: float = 0.0
+    """The relative error of the response, where entries change by many decades."""
 
     @property
     def allows_dense(self) -> bool:
@@ -43,15 +50,8 @@ class CheckedPlant:
 def check_plant(plant: Plant, box: ParameterBox, thorough: bool = False) -> CheckedPlant:
     """Find the affine form. With `thorough`, a small plant is searched for narrow features."""
     factory = Factory(plant, box)
-    if isinstance(plant, AffinePlant):
-        factory(box.center)
-        form = plant._form(box)
-    else:
-        small = factory(box.low).order <= _SCANNED_UP_TO
-        form = discover(named_matrices(factory), box, "plant", small * (2048 if thorough else 32))
-    dt = factory.signals.step
-    system = ParametricSystem.from_form(form, dt)
-    inexactness = _inexactness(system, factory)
+    system, source, error = _affine_form(plant, factory, thorough)
+    dt, rounding = system.dt, inexactness(system, source)
     varying = system.E is not None and not system.E.constant
     points = np.vstack([box.center, box.corners()]) if varying else box.center[None]
     singular = [system.E is not None and has_singular_mass(system.at(point)) for point in points]
@@ -66,19 +66,40 @@ def check_plant(plant: Plant, box: ParameterBox, thorough: bool = False) -> Chec
         )
     if not (np.any(system.B.terms) and np.any(system.C.terms)):
         raise ReductionError("B or C is zero, so the plant has no dynamics to reduce.")
-    return CheckedPlant(system, factory.signals, factory.given_sparse, all(singular), inexactness)
+    own_states = source is factory and not all(singular)
+    return CheckedPlant(system, factory.signals, factory.given_sparse, own_states, rounding, error)
 
 
-def _inexactness(system: ParametricSystem, factory: Factory) -> float:
-    if system.features.degrees.sum(axis=1).max() <= 2:
-        return 0.0
-    errors = []
-    for point in system.box.scatter(3, seed=16):
-        found, true = system.at(point), factory(point)
-        for first, second in ((found.A, true.A), (found.mass, true.mass)):
-            sizes = row_sizes(second)
-            errors.append((row_sizes(first - second) / np.where(sizes > 0, sizes, np.inf)).max())
-    return float(max(errors))
+def _affine_form(
+    plant: Plant, factory: Factory, thorough: bool
+) -> tuple[ParametricSystem, Source, float]:
+    """The form, the function that it follows, and its `response_error`."""
+    box, affine = factory.box, isinstance(plant, AffinePlant)
+    small = factory(box.center if affine else box.low).order <= _SCANNED_UP_TO
+
+    def attempt(source: Source) -> tuple[ParametricSystem, Source, float, Array]:
+        if isinstance(plant, AffinePlant) and source is factory:
+            form = plant._form(box)
+        else:
+            form = discover(
+                named_matrices(source), box, "plant", small * (2048 if thorough else 32)
+            )
+        system = ParametricSystem.from_form(form, factory.signals.step)
+        return system, source, *response_error(system, source)
+
+    best = first = attempt(factory)
+    if first[2] > _EXACT and small:
+        with suppress(NotSmoothError, np.linalg.LinAlgError):
+            second = attempt(with_moving_units(factory, box))
+            best = second if second[2] < first[2] / 10 else first
+    system, source, error, point = best
+    if error > _LARGEST_FORM_ERROR:
+        raise ReductionError(
+            "The plant's matrices change by so many decades over the range that they can be "
+            f"followed only to {error:.0e} at {box.describe(point)}. Split the range into parts of "
+            "fewer decades, and reduce each."
+        )
+    return system, source, error
 
 
 def well_scaled(system: ParametricSystem) -> ParametricSystem:
@@ -88,9 +109,9 @@ def well_scaled(system: ParametricSystem) -> ParametricSystem:
     return system.rescaled(equation_scales(sample, columns), columns)
 
 
-def check_order(order: int, states: int, source: str) -> None:
+def check_order(order: int, states: int, source: str, remedy: str) -> None:
     if order >= states:
         raise ReductionError(
             f"The reduced order would be {order} ({source}), which is not below the plant's "
-            f"{states} states. Ask for a lower order."
+            f"{states} states. {remedy}."
         )

@@ -53,7 +53,8 @@ class Factory:
             raise ReductionError(
                 f"plant changes size or time base: it has {_outline(first)} at "
                 f"{self.box.describe(first_point)}, but {_outline(system)} at "
-                f"{self.box.describe(point)}. These must be the same on the whole range."
+                f"{self.box.describe(point)}. These must be the same on the whole range: leave out "
+                "any value at which a leading coefficient vanishes."
             )
         return system
 

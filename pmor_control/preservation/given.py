@@ -26,10 +26,10 @@ def _definite(value: object, name: str, like: Matrix) -> Matrix:
 
 
 def _check_states(plant: CheckedPlant, name: str) -> None:
-    if plant.regularised:
+    if not plant.own_states:
         raise ReductionError(
-            f"{name} cannot be used where E is singular, because the algebraic states are "
-            f"removed first. Leave {name} out."
+            f"{name} cannot be used here, because the states are changed first: E is singular, or "
+            f"the matrices change by many decades over the range. Leave {name} out."
         )
 
 

@@ -70,7 +70,8 @@ class StorageSearch:
         Q = None if weight is None else given_weight(weight, self._plant)
         self._diagnose(8 * self._box.dim if n <= equations.LARGEST_RICCATI else 0)
         if small or Q is not None:
-            found = self._from_equations(Q, powers)
+            with suppress(NotSmoothError):
+                found = self._from_equations(Q, powers)
             self._diagnose(0, everywhere=False)
         if found is None and (supply is not None or Q is not None):
             raise self._refusal(small or Q is not None)
@@ -228,6 +229,7 @@ class StorageSearch:
             if self._passes(inequality, lambda p: weigh(framed.at(p), X(p)), points):
                 axes = getattr(X.features, "axes", plant.features.axes)
                 system = weighting.by_expansion(framed, X, axes)
+                weighting.check_same_response(system, explicit.plant)
                 weighted = Weighted(explicit.plant, system, R @ explicit.states(np.eye(len(R))))
                 return self._settle(inequality, weighted, source)
         return None

@@ -16,9 +16,12 @@ from ..linalg.kinematics import Kinematics
 from ..linalg.scaling import power_of_two
 from ..linalg.system import dense
 from ..plants.checked import well_scaled
+from ..plants.fidelity import response_error
 from ..plants.parametric import ParametricSystem, named_matrices
 from . import structure
 from .inequality import weigh
+
+_SAME_RESPONSE = 1e-6
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,11 +51,21 @@ def by_multiplier(plant: ParametricSystem, multiplier: Callable[[Array], Matrix]
     else:
         matrices = named_matrices(lambda point: weigh(plant.at(point), multiplier(point)))
         system = ParametricSystem.from_form(discover(matrices, box, "storage"), plant.dt)
+        check_same_response(system, plant)
     system = replace(system, E=system.mass.map(symmetric_part))
     d = 1 / power_of_two(np.sqrt(system.at(box.center).mass.diagonal()))
     sample = plant.at(box.center)
     rows = 1 / d if sample.E is None else 1 / power_of_two(abs(sample.E) @ d)
     return Weighted(plant.rescaled(rows, d), system.rescaled(d, d))
+
+
+def check_same_response(system: ParametricSystem, plant: ParametricSystem) -> None:
+    """Over decades, X times the plant can vary too much for polynomials to hold its small end."""
+    if response_error(system, plant.at)[0] > _SAME_RESPONSE:
+        raise NotSmoothError(
+            "The storage or mass matrix changes by too many decades over the range. Split the "
+            "range into parts of fewer decades, and reduce each."
+        )
 
 
 def plain(plant: ParametricSystem) -> Weighted:

@@ -136,7 +136,12 @@ class ModelBasedReducer(ABC):
         generator = in_time_base(choose_generator(self.frequencies, self.generator), system.dt)
         S, L = for_inputs(generator, inputs)
         workers = workers.suited_to(system.at(box.center).A)
-        check_order(len(S), system.order, f"{generator.order} points and {inputs} input(s)")
+        check_order(
+            len(S),
+            system.order,
+            f"{generator.order} points and {inputs} input(s)",
+            "Use fewer frequencies, or pmor.reduce",
+        )
         supply = Supply.of(self.preserve, box, system.shape)
         gain = given_gain(self.gain, self.poles, generator, inputs, box)
         storage = self._storage(plant, supply, workers, needed=gain is None)

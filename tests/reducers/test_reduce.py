@@ -165,3 +165,24 @@ def test_public_models(name, data_folder):
         full = state_space(plant(p))
         assert is_stable(family[p])
         assert ct.linfnorm(full - family[p], 1e-3)[0] <= 1e-3 * ct.linfnorm(full, 1e-3)[0]
+
+
+@pytest.mark.parametrize(
+    ("order", "p_range"),
+    [(2, (1e-4, 1e4)), (3, (1e-3, 1e3)), (4, (0.01, 100)), (6, (1, 10)), (8, (0.1, 2))],
+)
+def test_coefficients_that_change_by_many_decades(order, p_range):
+    def lags(p):
+        return ct.tf(1, np.poly([-1 / p] * order) * p**order)
+
+    family = pmor.reduce(lags, p_range)
+    matched = pmor.BasisFunctionReducer(lags, p_range, frequencies=[0]).reduce()
+    for p in np.geomspace(*p_range, 23):
+        s = 1j * np.array([0, 0.3, 1, 3]) / p
+        np.testing.assert_allclose(family[p](s), (p * s + 1) ** -order, atol=1e-3)
+        assert is_stable(family[p]) and matched.moment(p).item() == pytest.approx(1, abs=1e-3)
+
+
+def test_a_range_that_is_too_wide_for_the_arithmetic_is_refused():
+    with pytest.raises(pmor.ReductionError, match="fewer decades"):
+        pmor.reduce(lambda p: ct.tf(1, [p, 1]), (1e-8, 1e8))

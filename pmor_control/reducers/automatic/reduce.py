@@ -79,7 +79,7 @@ def reduce(
     workers, name = Workers(n_jobs, progress), property_name(preserve)
     checked = check_plant(plant, box, thorough=name not in (None, "stability"))
     if goal.order is not None:
-        check_order(goal.order, checked.system.order, "order=")
+        check_order(goal.order, checked.system.order, "order=", "Ask for a lower order")
     supply = Supply.of(preserve, box, checked.system.shape)
     first = stand_in(checked, supply, goal, workers)
     truncation, estimate = _truncation(first, goal, supply, False, workers)

@@ -64,6 +64,7 @@ def stand_in(plant: CheckedPlant, supply: Supply | None, goal: Goal, workers: Wo
         model, error, whole = found.model, found.error, fits and not found.converged
     if whole:
         model, error = large.project(np.eye(large.order), np.eye(large.order)), 0.0
+    error += plant.error
     model, points = model.normalised()[0], box.survey(4 * box.dim, seed=11)
     if storage is not None:
         return StandIn(model, error, rounding, storage, points[:0])
