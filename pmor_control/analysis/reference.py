@@ -7,7 +7,7 @@ import numpy as np
 from ..arrays import Array
 from ..errors import ReductionError, warn
 from ..families.linear import LinearFamily
-from ..linalg.descriptor import has_singular_mass, regulariser
+from ..linalg.descriptor import with_regular_mass
 from ..linalg.modes import all_modes, on_axis
 from ..linalg.norms import Reference
 from ..linalg.response import Response
@@ -39,8 +39,7 @@ def plant_at(factory: Factory, family: LinearFamily, point: Array) -> System:
         raise ReductionError(
             f"The plant has {plant}, but the family has {model}. Pass the family's own plant."
         )
-    singular = system.E is not None and has_singular_mass(system)
-    return regulariser(system)(system) if singular else system
+    return with_regular_mass(system)
 
 
 def dense_copy(system: System, member: System, factory: Factory, workers: Workers) -> System:

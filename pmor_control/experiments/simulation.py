@@ -12,7 +12,7 @@ import numpy as np
 
 from ..arrays import Array
 from ..errors import ReductionError
-from ..linalg.descriptor import has_singular_mass, regulariser
+from ..linalg.descriptor import with_regular_mass
 from ..linalg.shifted import ShiftedSolver, SingularShiftError
 from ..linalg.system import System
 from ..parallel import Workers
@@ -94,8 +94,7 @@ def simulate(system: System, schedule: Schedule) -> Outcome:
     the `transient` within them, shape (inputs, outputs, samples). `jump` is the output at time 0
     for a unit input, shape (outputs, inputs).
     """
-    if has_singular_mass(system):
-        system = regulariser(system)(system)
+    system = with_regular_mass(system)
     w, offsets = schedule.frequencies, schedule.offsets
     steady_start, responses = np.zeros(system.B.shape), []
     for frequency, point in zip(w, system.points(w), strict=True):

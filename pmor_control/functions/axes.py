@@ -31,6 +31,11 @@ class Axes:
         """Logarithmic for each parameter that keeps its sign."""
         return cls(box, tuple("log" if same else "linear" for same in box.low * box.high > 0))
 
+    @classmethod
+    def by_decades(cls, box: ParameterBox) -> Axes:
+        """Logarithmic for each parameter that spans a decade or more."""
+        return cls(box, tuple("log" if wide else "linear" for wide in box.wide))
+
     @cached_property
     def _frame(self) -> tuple[Array, Array]:
         low, high = self._warp(np.array([self.box.low, self.box.high]))

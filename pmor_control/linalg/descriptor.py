@@ -36,6 +36,11 @@ def has_singular_mass(system: System) -> bool:
     return _factor(E) is None
 
 
+def with_regular_mass(system: System) -> System:
+    """`system` itself, or where its E is singular, one with the same response and a regular E."""
+    return regulariser(system)(system) if has_singular_mass(system) else system
+
+
 def regulariser(sample: System) -> Callable[[System], System]:
     """A smooth map from systems like `sample` to ones with the same response and a regular E."""
     rows, columns = row_sizes(sample.E) > 0, row_sizes(sample.mass.T) > 0

@@ -70,6 +70,11 @@ class System:
             left.T @ (self.A @ right), left.T @ self.B, self.C @ right, self.D, None, self.dt
         )
 
+    def in_units(self, d: Array) -> System:
+        """The same system in the states x / d."""
+        A, E = (None if M is None else rescale(M, 1 / d, d) for M in (self.A, self.E))
+        return System(A, self.B / d[:, None], self.C * d, self.D, E, self.dt)
+
     def continuous(self) -> System:
         """The explicit system in continuous time, by z = (1 + s) / (1 - s) where it is discrete.
 

@@ -74,7 +74,12 @@ def axis_rounding(system: System, inexactness: float = 0.0) -> float:
 
     `inexactness` is the relative error of the entries, beyond their rounding.
     """
-    return (200 * EPS + 3 * inexactness) * (10.0 if system.dt else fastest_rate(system))
+    return (200 * EPS + 3 * inexactness) * _image_rate(system)
+
+
+def _image_rate(system: System) -> float:
+    """About the size of the fastest pole of the continuous-time image."""
+    return 10.0 if system.dt else fastest_rate(system)
 
 
 def image_point(omega: float, dt: float) -> complex:
@@ -143,7 +148,7 @@ class GreedySearch:
 
     def _first_samples(self) -> list[_Sample]:
         plant, (low, high) = self._plant, self._band
-        fastest = 10.0 if plant.dt else fastest_rate(plant.at(plant.box.center))
+        fastest = _image_rate(plant.at(plant.box.center))
         high = min(high, max(fastest / 3, low))
         frequencies = np.geomspace(max(low, 1e-6 * high), high, _BATCH)
         points = plant.box.scatter(_BATCH, seed=6)

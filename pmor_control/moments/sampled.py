@@ -38,7 +38,7 @@ class SamplingPlan:
         cls, box: ParameterBox, features: Features | None, ridge: Array, samples: Any
     ) -> "SamplingPlan":
         if features is None:
-            points = None if samples is None else place_samples(samples, _default_axes(box))
+            points = None if samples is None else place_samples(samples, Axes.by_decades(box))
             return cls(box, None, ridge, points)
         count = feature_count(features, box)
         wanted = max(2 * count, 2 ** (box.dim + 1)) if samples is None else samples
@@ -53,11 +53,7 @@ class SamplingPlan:
             return
         dim = self.box.dim
         for count in (9, 17, 33, 65) if dim == 1 else (12 * dim, 24 * dim, 40 * dim):
-            yield place_samples(count, _default_axes(self.box))
-
-
-def _default_axes(box: ParameterBox) -> Axes:
-    return Axes(box, tuple("log" if wide else "linear" for wide in box.wide))
+            yield place_samples(count, Axes.by_decades(self.box))
 
 
 def sampled_pi(

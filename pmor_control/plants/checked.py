@@ -2,6 +2,7 @@
 
 from contextlib import suppress
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -50,11 +51,11 @@ class CheckedPlant:
 def check_plant(plant: Plant, box: ParameterBox, thorough: bool = False) -> CheckedPlant:
     """Find the affine form. With `thorough`, a small plant is searched for narrow features."""
     factory = Factory(plant, box)
-    system, source, error = _affine_form(plant, factory, thorough)
+    system, source, error, _ = _affine_form(plant, factory, thorough)
     dt, rounding = system.dt, inexactness(system, source)
     varying = system.E is not None and not system.E.constant
     points = np.vstack([box.center, box.corners()]) if varying else box.center[None]
-    singular = [system.E is not None and has_singular_mass(system.at(point)) for point in points]
+    singular = [has_singular_mass(system.at(point)) for point in points]
     if all(singular):
         descriptor, regularise = system, regulariser(system.at(box.center))
         matrices = named_matrices(lambda point: regularise(descriptor.at(point)))
@@ -70,14 +71,20 @@ def check_plant(plant: Plant, box: ParameterBox, thorough: bool = False) -> Chec
     return CheckedPlant(system, factory.signals, factory.given_sparse, own_states, rounding, error)
 
 
-def _affine_form(
-    plant: Plant, factory: Factory, thorough: bool
-) -> tuple[ParametricSystem, Source, float]:
-    """The form, the function that it follows, and its `response_error`."""
+class _Form(NamedTuple):
+    """An affine form, the function that it follows, and its `response_error`."""
+
+    system: ParametricSystem
+    source: Source
+    error: float
+    worst_at: Array
+
+
+def _affine_form(plant: Plant, factory: Factory, thorough: bool) -> _Form:
     box, affine = factory.box, isinstance(plant, AffinePlant)
     small = factory(box.center if affine else box.low).order <= _SCANNED_UP_TO
 
-    def attempt(source: Source) -> tuple[ParametricSystem, Source, float, Array]:
+    def attempt(source: Source) -> _Form:
         if isinstance(plant, AffinePlant) and source is factory:
             form = plant._form(box)
         else:
@@ -85,21 +92,20 @@ def _affine_form(
                 named_matrices(source), box, "plant", small * (2048 if thorough else 32)
             )
         system = ParametricSystem.from_form(form, factory.signals.step)
-        return system, source, *response_error(system, source)
+        return _Form(system, source, *response_error(system, source))
 
-    best = first = attempt(factory)
-    if first[2] > _EXACT and small:
+    best = attempt(factory)
+    if best.error > _EXACT and small:
         with suppress(NotSmoothError, np.linalg.LinAlgError):
             second = attempt(with_moving_units(factory, box))
-            best = second if second[2] < first[2] / 10 else first
-    system, source, error, point = best
-    if error > _LARGEST_FORM_ERROR:
+            best = second if second.error < best.error / 10 else best
+    if best.error > _LARGEST_FORM_ERROR:
         raise ReductionError(
             "The plant's matrices change by so many decades over the range that they can be "
-            f"followed only to {error:.0e} at {box.describe(point)}. Split the range into parts of "
-            "fewer decades, and reduce each."
+            f"followed only to {best.error:.0e} at {box.describe(best.worst_at)}. Split the range "
+            "into parts of fewer decades, and reduce each."
         )
-    return system, source, error
+    return best
 
 
 def well_scaled(system: ParametricSystem) -> ParametricSystem:

@@ -12,7 +12,7 @@ from ..linalg.descriptor import has_singular_mass
 from ..linalg.response import pole_span
 from ..linalg.scaling import fastest_rate, row_sizes
 from ..linalg.shifted import SingularShiftError, transfer
-from ..linalg.system import System, dense, rescale
+from ..linalg.system import System, dense
 from ..parameters import ParameterBox
 from .parametric import ParametricSystem
 
@@ -43,9 +43,7 @@ def with_moving_units(source: Source, box: ParameterBox) -> Source:
         powers[:, column] = np.round(2 * np.linalg.lstsq(laplacian[:-1, :-1], pull[:-1])[0]) / 2
 
     def moved(point: Array) -> System:
-        s, d = source(point), np.exp(powers @ np.log(point[axes] / middle[axes]))
-        A, E = (None if M is None else rescale(M, 1 / d, d) for M in (s.A, s.E))
-        return System(A, s.B / d[:, None], s.C * d, s.D, E, s.dt)
+        return source(point).in_units(np.exp(powers @ np.log(point[axes] / middle[axes])))
 
     return moved
 

@@ -94,8 +94,8 @@ def dissipativity(system: System, rate: Rate) -> Verdict:
 
 def _supply_zeros(system: System, rate: Rate) -> Array:
     """The finite zeros of the Popov function."""
-    d = balancing_scales(system)
-    A, B, C = system.A * d / d[:, None], system.B / d[:, None], system.C * d
+    scaled = system.in_units(balancing_scales(system))
+    A, B, C = scaled.A, scaled.B, scaled.C
     n, (Q, S, R), D = system.order, rate, system.D
     cross, corner = C.T @ (S.T + Q @ D), R + S @ D + D.T @ S.T + D.T @ Q @ D
     pencil = np.block([[A, 0 * A, B], [-C.T @ Q @ C, -A.T, -cross], [cross.T, B.T, corner]])

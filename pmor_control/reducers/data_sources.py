@@ -143,9 +143,8 @@ class Simulator:
         """Sets of points to try in turn, each of which contains the one before."""
         box, features = regression.box, regression.features
         if self.points is None and features is None:
-            scales = tuple("log" if wide else "linear" for wide in box.wide)
             counts = 4 * box.dim**2 * 2 ** np.arange(1, _ROUNDS + 1) + 1
-            return [place_samples(count, Axes(box, scales)) for count in counts.tolist()]
+            return [place_samples(count, Axes.by_decades(box)) for count in counts.tolist()]
         points = self.points
         if points is None:
             assert features is not None

@@ -83,7 +83,7 @@ class Fitter:
     def place(self, samples: Any) -> Array:
         """A user's `samples` as distinct points that can determine the fit."""
         box = self.box
-        axes = Axes(box, tuple("log" if wide else "linear" for wide in box.wide))
+        axes = Axes.by_decades(box)
         points = np.unique(place_samples(samples, axes), axis=0)
         if isinstance(self.basis, PolynomialBasis):
             check_design(bind_basis(self.basis, box), points, self.ridge)
