@@ -8,6 +8,7 @@ from .experiments.experiment import Experiment
 from .experiments.reading.files import read_experiment
 from .families.member import ReducedStateSpace
 from .families.nonlinear import ReducedNonlinearSystem
+from .following.grid import GridPlant
 from .functions.basis import FourierBasis, PolynomialBasis, RadialBasis
 from .generator import SignalGenerator
 from .moments.sylvester import moment
@@ -30,6 +31,7 @@ __all__ = [
     "Dissipativity",
     "Experiment",
     "FourierBasis",
+    "GridPlant",
     "L2Gain",
     "NonlinearGenerator",
     "NonlinearReducer",

@@ -14,10 +14,10 @@ import numpy as np
 
 from .arrays import Array
 from .errors import ReductionError
+from .migrations import FORMAT_VERSION, migrated
 from .records import RECORD_TYPES
 
 FORMAT_NAME = "pmor_control family"
-FORMAT_VERSION = 1
 LARGEST_FILE = 4 * 2**30
 """The most bytes that a file may unpack to."""
 
@@ -28,11 +28,17 @@ _DAMAGE = (
 )  # fmt: skip
 
 
+class _NewerError(Exception):
+    """Names what a file holds that this version does not know."""
+
+
 def write_archive(root: object, path: str | os.PathLike[str]) -> None:
     """Write the record `root` to `path`, replacing an old file only once the new one is whole."""
     arrays: dict[str, Array] = {}
     tree = _encode(root, arrays, "family")
-    manifest = json.dumps({"format": FORMAT_NAME, "version": FORMAT_VERSION, "root": tree})
+    manifest = json.dumps(
+        {"format": FORMAT_NAME, "version": FORMAT_VERSION, "root": tree}, allow_nan=False
+    )
     arrays["manifest"] = np.frombuffer(manifest.encode(), dtype=np.uint8)
     if sum(array.nbytes for array in arrays.values()) > LARGEST_FILE:
         raise ReductionError("The family is over 4 GiB, the limit of a file. Use a smaller basis.")
@@ -55,6 +61,8 @@ def write_archive(root: object, path: str | os.PathLike[str]) -> None:
 def _encode(value: Any, arrays: dict[str, Array], where: str) -> Any:
     if isinstance(value, np.generic):
         value = value.item()
+    if isinstance(value, float) and not math.isfinite(value):
+        return {"number": repr(value)}
     if value is None or isinstance(value, bool | int | float | str):
         return value
     if isinstance(value, np.ndarray):
@@ -66,8 +74,8 @@ def _encode(value: Any, arrays: dict[str, Array], where: str) -> Any:
     for tag, cls in RECORD_TYPES.items():
         if type(value) is cls:
             fields = {
-                key: _encode(getattr(value, name), arrays, f"{key} of its {tag}")
-                for key, name in _field_names(cls).items()
+                key: _encode(getattr(value, field.name), arrays, f"{key} of its {tag}")
+                for key, field in _fields(cls).items()
             }
             return {"record": tag, "fields": fields}
     raise ReductionError(
@@ -78,9 +86,15 @@ def _encode(value: Any, arrays: dict[str, Array], where: str) -> Any:
     )
 
 
-def _field_names(cls: type) -> dict[str, str]:
-    """The attribute for each key in the file; keys have no leading underscore."""
-    return {field.name.lstrip("_"): field.name for field in dataclasses.fields(cls)}
+def _default(field: dataclasses.Field[Any]) -> Any:
+    if field.default is dataclasses.MISSING:
+        raise ValueError(f"a record lacks its {field.name.lstrip('_')}")
+    return field.default
+
+
+def _fields(cls: type) -> dict[str, dataclasses.Field[Any]]:
+    """The field for each key in the file; keys have no leading underscore."""
+    return {field.name.lstrip("_"): field for field in dataclasses.fields(cls)}
 
 
 def read_archive(path: str | os.PathLike[str]) -> object:
@@ -91,6 +105,11 @@ def read_archive(path: str | os.PathLike[str]) -> object:
                 return _read(archive, os.fspath(path))
         except ReductionError:
             raise
+        except _NewerError as error:
+            raise ReductionError(
+                f"{os.fspath(path)} was saved by a newer version of pmor_control: it has {error}, "
+                "which this one does not know. To read it, upgrade pmor_control."
+            ) from None
         except _DAMAGE as error:
             raise damaged(path, error) from error
 
@@ -114,12 +133,10 @@ def _read(archive: zipfile.ZipFile, path: str) -> object:
     manifest = json.loads(_read_array(archive, "manifest").tobytes())
     if manifest.get("format") != FORMAT_NAME:
         raise foreign
-    if manifest["version"] != FORMAT_VERSION:
-        raise ReductionError(
-            f"{path} has format version {manifest['version']}, but this pmor_control reads version "
-            f"{FORMAT_VERSION}. If the file is newer, upgrade pmor_control."
-        )
-    return _decode(manifest["root"], archive, {})
+    version = manifest["version"]
+    if version > FORMAT_VERSION:
+        raise _NewerError(f"the format version {version}")
+    return _decode(migrated(manifest["root"], version), archive, {})
 
 
 def _read_array(archive: zipfile.ZipFile, name: str) -> Array:
@@ -143,13 +160,21 @@ def _decode(node: Any, archive: zipfile.ZipFile, arrays: dict[str, Array]) -> An
         return tuple(_decode(item, archive, arrays) for item in node)
     if not isinstance(node, dict):
         return node
+    if "number" in node:
+        return float(node["number"])
     if "array" in node:
         if node["array"] not in arrays:
             arrays[node["array"]] = _read_array(archive, node["array"])
         return arrays[node["array"]]
-    cls = RECORD_TYPES[node["record"]]
+    tag, saved = node["record"], node["fields"]
+    if tag not in RECORD_TYPES:
+        raise _NewerError(f"a record {tag!r:.60}")
+    cls = RECORD_TYPES[tag]
+    if unknown := saved.keys() - _fields(cls):
+        raise _NewerError(f"a field {min(unknown)!r:.60} in its {tag}")
     # Constructors are for users' input; a record's saved fields are its whole state.
     instance: Any = object.__new__(cls)
-    for key, name in _field_names(cls).items():
-        instance.__dict__[name] = _decode(node["fields"][key], archive, arrays)
+    for key, field in _fields(cls).items():
+        value = _decode(saved[key], archive, arrays) if key in saved else _default(field)
+        instance.__dict__[field.name] = value
     return instance

@@ -1,15 +1,22 @@
 """The package's exception and warning."""
 
+import contextlib
+import os
 import sys
 import warnings
 from pathlib import Path
 from types import FrameType
 
-_PACKAGE = str(Path(__file__).parent)
+# contextlib stands between a decorated function and its caller.
+_INTERNAL = (str(Path(__file__).parent) + os.sep, contextlib.__file__)
 
 
 class ReductionError(ValueError):
     """A request that cannot be met. The message names the cause and the remedy."""
+
+
+class NotSmoothError(ReductionError):
+    """A function of the parameters that no polynomial follows to rounding accuracy."""
 
 
 class ReductionWarning(UserWarning):
@@ -20,6 +27,6 @@ def warn(message: str) -> None:
     """Issue a `ReductionWarning` that points at the user's own line."""
     frame: FrameType | None = sys._getframe()
     level = 1
-    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+    while frame is not None and frame.f_code.co_filename.startswith(_INTERNAL):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, ReductionWarning, stacklevel=level)

@@ -7,8 +7,8 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, replace
+from functools import cache, cached_property
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -27,15 +27,21 @@ _MOST_CORNERS = 64
 @record("box")
 @dataclass(frozen=True, eq=False)
 class ParameterBox:
-    """The range of each parameter. `names` is empty for a single unnamed parameter."""
+    """The range of each parameter. `names` is empty for a single unnamed parameter.
+
+    Decades are counted from `origin`, which is 0 except on a piece beside a singular end.
+    """
 
     low: Array
     high: Array
     names: tuple[str, ...] = ()
+    origin: Array | float = 0.0
 
     @classmethod
     def from_range(cls, p_range: object) -> ParameterBox:
         """Check a user's `p_range`."""
+        if isinstance(p_range, ParameterBox):
+            return p_range
         if isinstance(p_range, Mapping):
             if not p_range or not all(isinstance(name, str) for name in p_range):
                 raise ReductionError("p_range must map at least one name to (low, high).")
@@ -45,6 +51,17 @@ class ParameterBox:
             names, ends = (), [_interval(p_range, "p_range")]
         low, high = np.array(ends).T.copy()
         return cls(low, high, names)
+
+    @classmethod
+    def of(cls, plant: object, p_range: object) -> ParameterBox:
+        """The box of `p_range`, or where that is None, of a grid's or a family's own range."""
+        p_range = getattr(plant, "p_range", None) if p_range is None else p_range
+        if p_range is None:
+            raise TypeError(
+                "A plant factory needs p_range, such as (0.1, 1) or {'load': (1, 10)}. Only a "
+                "GridPlant or a family brings its own."
+            )
+        return cls.from_range(p_range)
 
     @property
     def dim(self) -> int:
@@ -64,10 +81,24 @@ class ParameterBox:
         return dict(zip(self.names, ends, strict=True)) if self.names else ends[0]
 
     @cached_property
+    def signed(self) -> Array:
+        """Which parameters stay on one side of their origin."""
+        return np.asarray((self.low - self.origin) * (self.high - self.origin) > 0)
+
+    @cached_property
+    def ratios(self) -> Array:
+        """The high end over the low one, for the parameters that are `signed`; else 1."""
+        low, high = self.low - self.origin, self.high - self.origin
+        return np.asarray(np.divide(high, low, out=np.ones(self.dim), where=self.signed))
+
+    @cached_property
+    def decades(self) -> Array:
+        return np.asarray(np.abs(np.log10(self.ratios)))
+
+    @cached_property
     def wide(self) -> Array:
         """Which parameters keep one sign and span a decade or more."""
-        small, large = np.sort(np.abs([self.low, self.high]), axis=0)
-        return np.asarray((self.low * self.high > 0) & (large >= 9.99 * small))
+        return np.asarray(self.decades >= np.log10(9.99))
 
     def value(self, point: Array) -> float | dict[str, float]:
         """A point as users see it: a float, or a dict by name."""
@@ -144,34 +175,52 @@ class ParameterBox:
                 f"It is called as f({call}) and must work on all of {self.p_range}."
             ) from error
 
-    def corners(self) -> Array:
-        """The corners, or a fixed selection of them where there are very many."""
-        if 2**self.dim <= _MOST_CORNERS:
-            upper = np.array(list(itertools.product([False, True], repeat=self.dim)))
-        else:
-            upper = np.random.default_rng(0).random((_MOST_CORNERS, self.dim)) < 0.5
-        return np.where(upper, self.high, self.low)
+    @cached_property
+    def ranks(self) -> Array:
+        """Each parameter's place in the alphabet. Sampling follows it, and not the user's order."""
+        return np.argsort(np.argsort(self.labels))
+
+    def corners(self, most: int = _MOST_CORNERS) -> Array:
+        """The corners, or `most` of them. Any first few are as far apart as can be."""
+        return np.where(_corner_signs(self.dim)[:most, self.ranks], self.high, self.low)
+
+    def part(self, low: Array, high: Array) -> ParameterBox:
+        return replace(self, low=low, high=high)
 
     def spread(self, fractions: Array, log: Array | bool = True) -> Array:
         """Map fractions in [0, 1] into the box, geometrically on wide axes where `log`."""
         linear = self.low + fractions * (self.high - self.low)
-        ratio = np.divide(self.high, self.low, out=np.ones(self.dim), where=self.wide)
-        return self.clip(np.where(self.wide & log, self.low * ratio**fractions, linear))
+        geometric = self.origin + (self.low - self.origin) * self.ratios**fractions
+        return self.clip(np.where(self.wide & log, geometric, linear))
 
     def fractions(self, points: Array) -> Array:
         """The inverse of `spread`."""
-        warped = np.vstack([self.low, self.high, points])
+        warped = np.vstack([self.low, self.high, points]) - self.origin
         warped[:, self.wide] = np.log(np.abs(warped[:, self.wide]))
         return np.asarray((warped[2:] - warped[0]) / (warped[1] - warped[0]))
 
     def scatter(self, count: int, seed: int = 0) -> Array:
         """Space-filling interior points. On wide axes, four in five are spread geometrically."""
-        fractions = qmc.Halton(self.dim, rng=seed).random(count)
+        fractions = qmc.Halton(self.dim, rng=seed).random(count)[:, self.ranks]
         return self.spread(fractions, (np.arange(count) % 5 % 3 != 2)[:, None])
 
     def survey(self, count: int, seed: int = 0) -> Array:
         """The corners, the centre and `count` scattered points."""
         return np.vstack([self.corners(), self.center, self.scatter(count, seed)])
+
+
+@cache
+def _corner_signs(dim: int) -> Array:
+    """Which parameters are high in each corner. Each comes with its opposite, for balance."""
+    if 2**dim <= 4 * _MOST_CORNERS:
+        pool = np.array(list(itertools.product([False, True], repeat=dim)))
+    else:
+        pool = np.random.default_rng(0).random((4 * _MOST_CORNERS, dim)) < 0.5
+    chosen = [np.zeros(dim, dtype=bool), np.ones(dim, dtype=bool)]
+    while len(chosen) < min(2**dim, _MOST_CORNERS):
+        distances = (pool[:, None] != np.array(chosen)).sum(axis=2).min(axis=1)
+        chosen += [pool[distances.argmax()], ~pool[distances.argmax()]]
+    return np.array(chosen)
 
 
 def _interval(value: object, name: str) -> Array:

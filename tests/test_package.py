@@ -30,11 +30,12 @@ RETURNED = [
     NonlinearFamily,
 ]
 LAYERS = [
-    "errors arrays records archive parallel parameters linalg",
+    "errors arrays records migrations archive parallel parameters linalg",
     "functions plants generator nonlinear_generator",
     "experiments",
     "moments",
     "preservation",
+    "following",
     "families",
     "reducers storage",
     "analysis examples __init__ __main__",
@@ -62,8 +63,30 @@ def interface():
             yield f"{cls.__name__}.{name}{signature(member) if inspect.isroutine(member) else ''}"
 
 
+def pinned(name):
+    return (TESTS / "fixtures" / name).read_text().splitlines()
+
+
 def test_the_interface_is_pinned():
-    assert list(interface()) == (TESTS / "fixtures" / "interface.txt").read_text().splitlines()
+    released = pinned("interface.txt")
+    assert [line for line in interface() if line not in released] == pinned("interface_added.txt")
+
+
+def test_every_released_call_still_works():
+    def parts(line):
+        name, _, arguments = line.removesuffix(")").partition("(")
+        positional, _, keywords = f"{arguments},".partition("*,")
+        return name, re.findall(r"[^, ]+", positional), re.findall(r"[^, ]+", keywords)
+
+    now = {name: rest for name, *rest in map(parts, interface())}
+    for name, positional, keywords in map(parts, pinned("interface.txt")):
+        assert len(now[name][0]) >= len(positional) and set(keywords) <= set(now[name][1])
+        assert all(
+            new.split("=")[0] == old or new == old
+            for old, new in zip(positional, now[name][0], strict=False)
+        )
+        added = now[name][0][len(positional) :] + [k for k in now[name][1] if k not in keywords]
+        assert all("=" in argument for argument in added)
 
 
 def test_every_name_and_argument_is_documented():

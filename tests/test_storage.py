@@ -31,12 +31,11 @@ def test_files_of_format_1_still_open(name):
     np.testing.assert_allclose(values(pmor.load(FORMAT_1 / name)), SAVED[name], 1e-7, 1e-10)
 
 
-def test_the_records_are_those_of_format_1():
-    fields = {
-        tag: [field.name.lstrip("_") for field in dataclasses.fields(cls)]
-        for tag, cls in RECORD_TYPES.items()
-    }
-    assert fields == json.loads((FORMAT_1 / "records.json").read_text())
+def test_no_record_of_a_released_format_has_lost_a_field():
+    for tag, saved in json.loads((FORMAT_1 / "records.json").read_text()).items():
+        fields = {f.name.lstrip("_"): f for f in dataclasses.fields(RECORD_TYPES[tag])}
+        assert set(saved) <= set(fields)
+        assert all(fields[key].default is not dataclasses.MISSING for key in {*fields} - {*saved})
 
 
 @pytest.fixture
@@ -94,7 +93,7 @@ def claim_petabytes(path):
         (lambda path: path.write_bytes(path.read_bytes()[:-200]), "truncated"),
         (lambda path: path.write_bytes(b""), "truncated"),
         (lambda path: np.savez(path, A=np.eye(2)), "not a family"),
-        (partial(rewrite, change=lambda m, a: m.update(version=2)), "upgrade"),
+        (partial(rewrite, change=lambda m, a: m.update(version=99)), "upgrade"),
         (partial(rewrite, change=lambda m, a: a.pop("array_4")), "damaged"),
         (partial(rewrite, change=lambda m, a: a.update(array_0=np.array([print]))), "numbers"),
         (claim_petabytes, "claims a size"),

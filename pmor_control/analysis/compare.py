@@ -175,7 +175,7 @@ def _cases(
 ) -> Iterator[tuple[Pair, tuple[float, float, float]]]:
     def measure(case: tuple[Array, System, System]) -> tuple[Pair, tuple[float, float, float]]:
         point, system, member = case
-        pair = Pair(point, dense_copy(system, member, factory, inner), member, system.order)
+        pair = Pair(point, dense_copy(system, member, inner), member, system.order)
         return pair, (*_norms(pair, omega), _moment_error(system, family, point, inner))
 
     workers = workers.suited_to(factory(points[0]).A)

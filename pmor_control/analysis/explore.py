@@ -89,7 +89,7 @@ class Explorer(ct.ControlPlot):  # type: ignore[misc]
     def _plant_curves(self, point: Array) -> Curves:
         system = plant_at(self._factory, self._family, point)
         member = self._family._system(point)
-        return self._curves(dense_copy(system, member, self._factory, Workers(1, False)))
+        return self._curves(dense_copy(system, member, Workers(1, False)))
 
     def _data(self, curves: Curves, phase: Array | None = None) -> list[tuple[Array, Array]]:
         """The x and y of each panel, by rows."""

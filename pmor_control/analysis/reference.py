@@ -1,27 +1,19 @@
 """A dense system that answers for the plant at one point, and errors against it."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from ..arrays import Array
 from ..errors import ReductionError, warn
 from ..families.linear import LinearFamily
-from ..linalg.descriptor import with_regular_mass
-from ..linalg.modes import all_modes, on_axis
+from ..following.condense import condensed
+from ..following.samples import Measure, Sample
+from ..linalg.modes import axis_rounding, on_axis
 from ..linalg.norms import Reference
 from ..linalg.response import Response
 from ..linalg.system import System
-from ..moments.greedy import LARGEST_BASIS, GreedySearch, axis_rounding
 from ..parallel import Workers
-from ..plants.checked import LARGEST_DENSE, CheckedPlant, well_scaled
 from ..plants.factory import Factory
-from ..plants.parametric import ParametricSystem
-from ..preservation import weighting
-from ..preservation.diagnosis import true_unstable_poles
-from ..preservation.storage import StorageSearch
 
-_WHOLE_UP_TO = 300
 _SHARE = 1e-3
 """How much of a member's error the copy of a large plant may add."""
 
@@ -30,7 +22,7 @@ _SAME_FEEDTHROUGH = 1e-10
 
 def plant_at(factory: Factory, family: LinearFamily, point: Array) -> System:
     """The plant's matrices with a regular E, refused if `family` cannot be a model of it."""
-    system = factory(point)
+    sample = Sample(point, factory.given(point), Measure())
     plant, model = (
         f"{len(s.inputs)} input(s), {len(s.outputs)} output(s) and dt = {s.step:g}"
         for s in (factory.signals, family._signals)
@@ -39,44 +31,23 @@ def plant_at(factory: Factory, family: LinearFamily, point: Array) -> System:
         raise ReductionError(
             f"The plant has {plant}, but the family has {model}. Pass the family's own plant."
         )
-    return with_regular_mass(system)
+    return sample.regular
 
 
-def dense_copy(system: System, member: System, factory: Factory, workers: Workers) -> System:
+def dense_copy(system: System, member: System, workers: Workers) -> System:
     """The plant itself if it is small, or else a projection far more accurate than `member`."""
-    plant = ParametricSystem.constant(system)
-    center, fits = plant.box.center, system.order <= LARGEST_DENSE
-    if system.order <= _WHOLE_UP_TO or (fits and not plant.sparse):
-        return well_scaled(plant).at(center).explicit()
-    checked = CheckedPlant(plant, factory.signals, factory.given_sparse)
-    storage = StorageSearch(checked, None, workers).structural(strict=False, prove=False)
-    weighted = storage.weighted if storage else weighting.plain(plant)
-    large = weighted.system
-    search = GreedySearch(
-        large, workers, axis_rounding(large.at(center)), kinematics=weighted.kinematics
-    )
 
-    def accuracy(references: list[Reference]) -> float:
-        error = references[0].error(member.continuous(), np.ones(plant.shape))
+    def accuracy(reference: Reference) -> float:
+        error = reference.error(member.continuous(), np.ones(member.D.shape))
         return float(np.clip(_SHARE * error, 1e-11, 1e-5))
 
-    found = search.run(accuracy, largest=system.order // 3 if fits else LARGEST_BASIS)
-    if not found.converged and fits:
-        return well_scaled(plant).at(center).explicit()
-    if not found.converged:
+    copy, missed = condensed(system, accuracy, workers)
+    if missed:
         warn(
-            f"The plant's response could be resolved only to {found.error:.1g} of its peak, so "
+            f"The plant's response could be resolved only to {missed:.1g} of its peak, so "
             "errors below that are not reliable."
         )
-    copy = found.model.at(center).explicit()
-    confirmed, spurious = true_unstable_poles(large.at(center), copy)
-    return _stable_part(copy) if spurious and not confirmed else copy
-
-
-def _stable_part(system: System) -> System:
-    image = system.continuous()
-    modes = all_modes(image)
-    return replace(modes.split(modes.poles.real < 0)[0].system, D=image.D).discrete(system.dt)
+    return copy
 
 
 def rounding_of(plant: System, member: System) -> float:

@@ -29,13 +29,18 @@ class Family(ABC, Generic[Member]):
     certificate : Certificate
         What holds over the range, and how that was established.
     error_estimate : float or None
-        From `reduce`: the worst error, in the sense of its `tol`, at points the fit did not use.
+        The worst relative error against the plant's own output, at the ends and at points that
+        the fit did not use. None where there was no plant to check against.
+    report : str
+        The route taken, each fall-back and its cause, the checks made, and where the error is
+        worst. Print it.
     """
 
     _box: ParameterBox
     _signals: Signals
     certificate: Certificate
     error_estimate: float | None = None
+    report: str = ""
 
     # Without this, Python would iterate by calling family[0], family[1], ...
     __iter__ = None

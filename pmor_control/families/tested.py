@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..arrays import Array
-from ..errors import ReductionError
+from ..errors import ReductionError, warn
 from ..functions.features import Expansion
 from ..linalg.response import Response, gains, resolving_grid
 from ..linalg.system import System
@@ -13,6 +13,9 @@ from ..preservation.checks import dissipativity
 from ..preservation.supply import Rate
 from ..records import record
 from .truncation import Truncation
+
+_HARMLESS = 1e-2
+"""A truncation misses its property by its own error, so a larger share means that that is large."""
 
 
 @record("tested truncation")
@@ -39,11 +42,16 @@ class TestedTruncation:
         size = gains(response(1j * resolving_grid(response.poles))).max()
         inverse = np.linalg.pinv(rate.Q)
         safe = (size * (np.eye(len(inverse)) - inverse @ rate.Q) - inverse) @ rate.S.T
-        for share in 2.0 ** np.arange(-26, 0):
+        for share in 2.0 ** np.arange(-26, 1):
             mixed = replace(
                 member, C=(1 - share) * member.C, D=(1 - share) * member.D + share * safe
             )
             if not dissipativity(mixed, rate).failure:
+                if share > _HARMLESS:
+                    warn(
+                        f"The member at {box.describe(point)} had to be changed by {share:.1%} to "
+                        "keep its property, and may miss the tolerance. Reduce with a lower tol."
+                    )
                 return mixed
         raise ReductionError(
             f"The member at {box.describe(point)} {failure}. Reduce again with a lower tol."

@@ -10,7 +10,7 @@ from ..linalg.balancing import Balanced
 from ..linalg.modes import in_parallel
 from ..linalg.norms import Band
 from ..linalg.subspaces import orthonormal
-from ..linalg.system import System
+from ..linalg.system import System, split_at_minus_one
 from ..plants.parametric import ParametricSystem
 from ..records import record
 
@@ -56,17 +56,19 @@ class Truncation:
             )
             others = others.split(np.zeros(others.order, dtype=bool))[0]
             balanced = replace(balanced, others=others)
-        if others.order > self.order:
+        edge = split_at_minus_one(system)[1] if system.dt else None
+        room = self.order - (edge.order if edge else 0)
+        if others.order > room:
             raise ReductionError(
-                f"The plant has {others.order} poles that are not stable at {box.describe(point)}, "
+                f"The plant has {others.order + self.order - room} poles that are not stable at {box.describe(point)}, "
                 f"and all are kept, but the order is {self.order}. Ask for a higher order."
             )
         if self.one_sided:
             leading = balanced.stable.right @ balanced.right[:, : self.order - others.order]
             V = orthonormal(np.hstack([others.right, leading]))
             return _padded(system.project(V, V), self.order)
-        reduced = balanced.reduced(self.order, self.rounding)
-        return _padded(reduced.discrete(system.dt), self.order)
+        reduced = balanced.reduced(room, self.rounding).discrete(system.dt)
+        return _padded(in_parallel(reduced, edge) if edge and edge.order else reduced, self.order)
 
 
 def _padded(member: System, order: int) -> System:
@@ -78,4 +80,4 @@ def _padded(member: System, order: int) -> System:
     idle = System(
         -speed * np.eye(count), np.zeros((count, inputs)), np.zeros((outputs, count)), 0 * member.D
     )
-    return replace(in_parallel(member, idle), dt=member.dt)
+    return in_parallel(member, idle)

@@ -45,6 +45,11 @@ class AffineMatrix:
             total = total + weight * term
         return total
 
+    def plus(self, matrix: Array) -> AffineMatrix:
+        """Add a constant to a dense matrix."""
+        weights = np.column_stack([self.weights, np.eye(len(self.weights), 1)])
+        return AffineMatrix.of(weights, [*self.terms, matrix])
+
     def map(self, function: Callable[[Matrix], Matrix]) -> AffineMatrix:
         """Apply a linear `function`."""
         return AffineMatrix.of(self.weights, [function(term) for term in self.terms])

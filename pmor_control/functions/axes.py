@@ -29,7 +29,7 @@ class Axes:
     @classmethod
     def natural(cls, box: ParameterBox) -> Axes:
         """Logarithmic for each parameter that keeps its sign."""
-        return cls(box, tuple("log" if same else "linear" for same in box.low * box.high > 0))
+        return cls(box, tuple("log" if same else "linear" for same in box.signed))
 
     @classmethod
     def by_decades(cls, box: ParameterBox) -> Axes:
@@ -41,14 +41,22 @@ class Axes:
         low, high = self._warp(np.array([self.box.low, self.box.high]))
         return (low + high) / 2, (high - low) / 2
 
+    @cached_property
+    def _origin(self) -> Array:
+        return np.broadcast_to(self.box.origin, self.box.dim)
+
     def _warp(self, points: Array, inverse: bool = False) -> Array:
         warped = np.array(points, dtype=float)
         for k, scale in enumerate(self.scales):
-            if scale == "reciprocal":
-                warped[..., k] = 1 / warped[..., k]
-            elif scale == "log":
-                sign, values = np.sign(self.box.low[k]), warped[..., k]
-                warped[..., k] = sign * np.exp(values) if inverse else np.log(sign * values)
+            if scale == "linear":
+                continue
+            origin, values = self._origin[k], warped[..., k]
+            sign = np.sign(self.box.low[k] - origin)
+            if inverse:
+                warped[..., k] = origin + (sign * np.exp(values) if scale == "log" else 1 / values)
+            else:
+                values = values - origin
+                warped[..., k] = np.log(sign * values) if scale == "log" else 1 / values
         return warped
 
     def to_unit(self, points: Array) -> Array:
@@ -68,6 +76,7 @@ class Axes:
         if self.scales[axis] == "linear":
             slopes = step * (powers == 1)
         else:
-            geometric = (-step / center[axis]) ** powers
-            slopes = geometric / (-powers if self.scales[axis] == "log" else center[axis])
+            distance = center[axis] - self._origin[axis]
+            geometric = (-step / distance) ** powers
+            slopes = geometric / (-powers if self.scales[axis] == "log" else distance)
         return np.concatenate([[self.to_unit(center)[axis]], slopes / self._frame[1][axis]])

@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-import time
 from collections.abc import Callable, Mapping
 
 import numpy as np
 from numpy.polynomial.chebyshev import chebpts1, chebvander
 
 from ..arrays import Array, Matrix
-from ..errors import ReductionError
+from ..errors import NotSmoothError, ReductionError
 from ..parameters import ParameterBox
 from .affine import AffineForm, AffineMatrix
 from .axes import SCALES, Axes
@@ -17,23 +16,22 @@ from .entries import Entries
 from .features import Expansion, Polynomials
 from .interpolation import CHECK_SLACK, FIRST_NODE, Interpolator
 
-_MOST_SAMPLES = 3000
+MOST_SAMPLES = 3000
 _MOST_ELIMINATION = 3e8
 _MOST_NOISE = 1e-4
-_SCAN_SECONDS = 2.0
-
-
-class NotSmoothError(ReductionError):
-    """A function of the parameters that no polynomial follows to rounding accuracy."""
 
 
 def discover(
-    function: Callable[[Array], Mapping[str, Matrix]], box: ParameterBox, name: str, scan: int = 0
+    function: Callable[[Array], Mapping[str, Matrix]],
+    box: ParameterBox,
+    name: str,
+    scan: int = 0,
+    samples: int = MOST_SAMPLES,
 ) -> AffineForm:
     """Reproduce `function` to rounding accuracy, or raise `NotSmoothError`.
 
-    The result is checked at the corners and at scattered points. To catch narrow features, up to
-    `scan` more points are checked, for as long as the function proves cheap.
+    The result is checked at the corners and at scattered points. To catch narrow features,
+    `scan` more points are checked.
     """
     axes = Axes.linear(box)
     anchor = axes.from_unit(np.full(box.dim, FIRST_NODE))
@@ -54,9 +52,13 @@ def discover(
         checks = np.vstack([checks, missed, box.scatter(6 * box.dim, seed=3)])
         interpolator = Interpolator(entries.coordinates, axes, entries.size)
         while fit is None or len(missed):
-            fit = attempt(interpolator, _MOST_SAMPLES)
+            fit = attempt(interpolator, min(samples, MOST_SAMPLES))
             if fit is None:
-                raise NotSmoothError(_diagnosis(entries, interpolator, checks, name))
+                raise NotSmoothError(
+                    f"No polynomial from {samples} samples has the entries of {name}."
+                    if samples < MOST_SAMPLES
+                    else _diagnosis(entries, interpolator, checks, name)
+                )
             missed = _scan(entries, fit, extra)
             checks = np.vstack([checks, missed])
     assert isinstance(fit.features, Polynomials)
@@ -94,8 +96,8 @@ def _errors(entries: Entries, fit: Expansion, points: Array) -> Array:
 
 def _scan(entries: Entries, fit: Expansion, points: Array) -> Array:
     """The first points that the fit misses."""
-    deadline, done = time.monotonic() + _SCAN_SECONDS, 0
-    while done < len(points) and time.monotonic() < deadline:
+    done = 0
+    while done < len(points):
         batch = points[done : done + min(max(done, 1), 32)]
         missed = batch[_errors(entries, fit, batch) > 10 * CHECK_SLACK]
         if len(missed):
@@ -121,7 +123,7 @@ def _allow_for_noise(entries: Entries, box: ParameterBox, anchor: Array, name: s
 
 def _best_scale(entries: Entries, box: ParameterBox, anchor: Array, axis: int) -> str:
     """The coordinate in which the function needs the lowest degree along one axis."""
-    if box.low[axis] * box.high[axis] <= 0:
+    if not box.signed[axis]:
         return "linear"
     candidates = [
         Axes(box, tuple(s if k == axis else "linear" for k in range(box.dim))) for s in SCALES

@@ -124,7 +124,7 @@ def fit_samples(
 
 def _candidates(box: ParameterBox, distinct: int) -> Iterator[Polynomials]:
     scales = [Axes.linear(box)]
-    if np.any(box.low * box.high > 0) and distinct > box.dim + 1:
+    if box.signed.any() and distinct > box.dim + 1:
         scales.append(Axes.natural(box))
     for terms in range(1, _HIGHEST_DEGREE + 2):
         if graded_count(box.dim, terms) > distinct:

@@ -7,7 +7,7 @@ import scipy.sparse
 from scipy.sparse.csgraph import connected_components
 
 from ..arrays import Array, Matrix
-from ..errors import ReductionError
+from ..errors import NotSmoothError, ReductionError
 from .scaling import power_of_two, row_sizes
 from .shifted import ShiftedSolver, SingularShiftError, transfer
 from .system import System, dense, rescale
@@ -54,11 +54,11 @@ def regulariser(sample: System) -> Callable[[System], System]:
             "algebraic equations must be the zero rows of E and must determine the states of its "
             "zero columns (index 1), without filling A. Eliminate the constraints first."
         )
-    return _Deflation(sample)
+    return Deflation(sample)
 
 
 def _changes_rank() -> System:
-    raise ReductionError(
+    raise NotSmoothError(
         "E is singular, and its algebraic equations change in number or become unsolvable within "
         "the range. Narrow the range to leave those values out."
     )
@@ -104,7 +104,7 @@ def _sparse_solve(solver: ShiftedSolver, matrix: Matrix, rhs: Matrix) -> Matrix 
     return scipy.sparse.csr_array((inverse[i, k], (i, order[starts[labels[i]] + k])), (n, n)) @ rhs
 
 
-class _Deflation:
+class Deflation:
     """Projects onto the subspaces of the finite poles, for any index."""
 
     def __init__(self, sample: System) -> None:
@@ -120,7 +120,13 @@ class _Deflation:
             self._rows = self._rows / power_of_two(np.sqrt(scaled.max(axis=1)))
             self._columns = self._columns / power_of_two(np.sqrt(scaled.max(axis=0)))
         self._anchors: tuple[Array, Array] | None = None
-        self(sample)
+        self.result = self(sample)
+
+    def bases(self, sample: System) -> tuple[Array, Array]:
+        """W and V that project the first `sample` onto `result`, but for its D; W'EV = I."""
+        assert self._anchors is not None
+        W, V = self._rows[:, None] * self._anchors[0], self._columns[:, None] * self._anchors[1]
+        return np.linalg.solve(W.T @ (sample.E @ V), W.T).T, V
 
     def __call__(self, system: System) -> System:
         A, E = (rescale(dense(M), self._rows, self._columns) for M in (system.A, system.E))

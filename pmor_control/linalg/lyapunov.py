@@ -20,10 +20,9 @@ class Lyapunov:
         self._weight = None
         if dt:
             identity = np.eye(len(A))
-            try:
-                image = System(A, identity[:, :0], identity, identity[:, :0], None, dt).continuous()
-            except np.linalg.LinAlgError as error:
-                raise UnstableError from error
+            image = System(A, identity[:, :0], identity, identity[:, :0], None, dt).continuous()
+            if image.order < len(A):
+                raise UnstableError
             A, self._weight = image.A, image.C
         self._T, self._Z = scipy.linalg.schur(A, check_finite=False)
         if self._T.diagonal().max() >= -10 * EPS * np.abs(self._T.diagonal()).max():

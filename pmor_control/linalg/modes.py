@@ -1,13 +1,21 @@
 """Separate the modes of a dense continuous-time system into stable ones and the rest."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.linalg
 from scipy.linalg import lapack
+from scipy.sparse.csgraph import connected_components
 
-from ..arrays import Array
-from .system import System
+from ..arrays import EPS, Array
+from .scaling import fastest_rate
+from .system import System, dense
+
+_EIGENVALUE_ROUNDING = 200 * EPS
+"""What a Schur form and the projections before it move a pole by, relative to the fastest."""
+
+_BLOCKS_UP_TO = 200
+"""Up to this order the poles of each uncoupled block cost under a tenth of a second."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,6 +60,8 @@ class Part:
 
 
 def all_modes(system: System) -> Part:
+    if not system.order:
+        return Part(replace(system, D=0 * system.D), system.A, system.A)
     A, _, _, scales, _ = lapack.dgebal(system.A, scale=1, permute=0)
     T, Z = scipy.linalg.schur(A, check_finite=False)
     left, right = Z / scales[:, None], Z * scales[:, None]
@@ -70,6 +80,45 @@ def on_axis(poles: Array, rounding: float) -> Array:
     cancelling = np.abs(np.cumsum(small)) <= rounding * counts
     marginal[order[: counts[cancelling].max(initial=0)]] = True
     return np.asarray(marginal)
+
+
+def image_rate(system: System) -> float:
+    """About the size of the fastest pole of the continuous-time image."""
+    return 10.0 if system.dt else fastest_rate(system)
+
+
+def usual_rounding(system: System, inexactness: float = 0.0) -> float:
+    """What a pole of the continuous-time image is uncertain by, as a rule.
+
+    `inexactness` is the relative error of the entries, beyond their rounding.
+    """
+    return (_EIGENVALUE_ROUNDING + 3 * inexactness) * image_rate(system) if system.order else 0.0
+
+
+def axis_rounding(system: System, inexactness: float = 0.0) -> float:
+    """How near to the imaginary axis a pole of the continuous-time image counts as on it."""
+    rounding, share = usual_rounding(system, inexactness), _EIGENVALUE_ROUNDING + 3 * inexactness
+    if not rounding or system.dt or system.order > _BLOCKS_UP_TO or system.E is not None:
+        return rounding
+    # Where no feedback joins a slow block to a fast one, its poles are known on its own scale.
+    A = dense(system.A)
+    count, labels = connected_components(A != 0, connection="strong")
+    rates = np.bincount(labels, np.abs(A * (labels == labels[:, None])).sum(axis=1))
+    least = 0.0
+    for label in np.argsort(rates) if count > 1 else ():
+        poles = np.linalg.eigvals(A[np.ix_(labels == label, labels == label)])
+        own = share * rates[label]
+        if on_axis(poles, 1e3 * own).any():
+            least = max(least, own)
+        else:
+            rounding = min(rounding, 1e-3 * np.abs(poles.real).min())
+    return float(max(rounding, least))
+
+
+def unstable_count(system: System, rounding: float) -> int:
+    """How many poles of a dense system are on the edge of stability, or beyond it."""
+    poles = np.linalg.eigvals(system.continuous().A)
+    return system.order - int(((poles.real < 0) & ~on_axis(poles, rounding)).sum())
 
 
 def with_exact_integrators(part: Part, rounding: float) -> System:
@@ -107,4 +156,6 @@ def in_parallel(first: System, second: System) -> System:
         np.vstack([first.B, second.B]),
         np.hstack([first.C, second.C]),
         first.D + second.D,
+        None,
+        first.dt,
     )

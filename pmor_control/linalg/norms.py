@@ -1,5 +1,6 @@
 """What errors are measured against: a system's response, less its infinite peaks."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
 
@@ -13,43 +14,75 @@ from .system import System
 Band = tuple[float, float]
 EVERYWHERE: Band = (0.0, np.inf)
 
+Curve = Callable[[Array], Array]
+"""A response as a function of the image's frequencies, shape (frequencies, outputs, inputs)."""
+
 _OTHER_UNITS = 1e-4
+
+_GAP = 100.0
+"""Poles this much slower than all others act as integrators, to within a degree of phase."""
+
+_DEEPEST = (1e-9, 1e-6)
+"""How far below the peak of a slow pole, and of a slow pair, the rest is still followed.
+
+Rounding in balanced states leaves an error that falls only as 1/s, so a pair allows less.
+"""
 
 
 class Reference:
     """The response of a dense continuous-time system over a band.
 
     A pole on the imaginary axis within the band would make every relative error zero, so sizes
-    are then those of the remaining modes. `rounding` is how near to the axis counts as on it.
+    are then those of the remaining modes, or the gain at the same frequency where that is larger.
+    `rounding` is how near to the axis counts as on it. With `lift`, the same holds for one or two
+    poles that are far slower than the rest.
     """
 
-    def __init__(self, system: System, band: Band, rounding: float) -> None:
+    def __init__(self, system: System, band: Band, rounding: float, lift: bool = False) -> None:
         self.system, self.response, self.band = system, Response(system), band
-        self._rounding = rounding
+        self._rounding, self._lift = rounding, lift
         self._peaks: dict[bytes, float] = {}
         poles = self.response.poles
         marginal = on_axis(poles, rounding)
         self.poles, self.marginal_poles = poles[~marginal], poles[marginal]
         self._bounded = self.response
         heights = np.where(np.abs(poles) > 1e8 * rounding, np.abs(poles.imag), 0)[marginal]
-        if self.poles.size and np.any((heights >= band[0]) & (heights <= band[1])):
+        self._undamped = heights[heights > 0] * (-0.01 + 1j)
+        self._infinite = bool(np.any((heights >= band[0]) & (heights <= band[1])))
+        if self.poles.size and self._infinite:
             modes = all_modes(system)
             rest = modes.split(~on_axis(modes.poles, rounding))[0].system
             self._bounded = Response(replace(rest, D=system.D))
         if marginal.any() and not band[0]:
             # Towards 0 an integrator's response drowns the rest in its rounding error.
-            self.band = (min(pole_span(self.poles, 30)[0], band[1] / 10), band[1])
+            slowest = pole_span(np.append(self.poles, self._undamped), 30)[0]
+            self.band = (min(slowest, band[1] / 10), band[1])
+
+    @cached_property
+    def _share(self) -> float:
+        """The part of the remaining modes' peak that errors are relative to."""
+        rates, ports = np.sort(np.abs(self.poles)), min(self.system.D.shape)
+        gaps = np.flatnonzero(rates[1:] >= _GAP * rates[:-1]) + 1
+        slow = gaps[gaps <= 2 * ports].max(initial=0) if self._lift else 0
+        if not (slow or (self._infinite and not rates.size)):
+            return 1.0
+        sizes = gains(self._bounded(1j * self._own_grid))
+        if not slow:
+            return float(np.median(sizes) / (sizes.max() or 1.0))
+        ratio = sizes[self._own_grid >= rates[slow] / 3].max(initial=0) / (sizes.max() or 1.0)
+        # This sets in gradually, so that the measure has no jump as the parameters move.
+        return float(np.clip((_GAP * ratio) ** 2, max(ratio, _DEEPEST[int(slow > ports)]), 1))
 
     def grid(self, more_poles: Array | None = None, spacing: float = 0.3) -> Array:
         """Frequencies that resolve this response and any other that has `more_poles`."""
         poles = self.poles if more_poles is None else np.concatenate([self.poles, more_poles])
-        omega = resolving_grid(poles, self.band, spacing)
+        omega = resolving_grid(np.append(poles, self._undamped), self.band, spacing)
         clear = np.abs(omega[:, None] - self.marginal_poles.imag) > 1e-3 * omega[:, None]
         return np.asarray(omega[clear.all(axis=1)])
 
     def bounded(self, omega: Array) -> Array:
         """The response that sizes are taken from."""
-        return self._bounded(1j * omega)
+        return self._share * self._bounded(1j * omega)
 
     def peak(self, weights: Array | float = 1.0) -> float:
         """The largest gain, with each channel times its entry of `weights`."""
@@ -60,22 +93,38 @@ class Reference:
 
     def local_scale(self, values: Array) -> Array:
         """Near a pole on the axis, errors in `values` are relative to these and not the peak."""
-        return np.zeros(len(values)) if self._bounded is self.response else gains(values)
+        return gains(values) if self._infinite or self._share < 1 else np.zeros(len(values))
+
+    def misses(self, values: Array, other: Array, weights: Array) -> Array:
+        """The relative error of `other` at each frequency, the worse of with `weights` and not."""
+
+        def relative(scales: Array | float) -> Array:
+            sizes = np.maximum(self.peak(scales), gains(values * scales) if local else 0)
+            with np.errstate(invalid="ignore"):
+                errors = gains((values - other) * scales) / np.where(sizes > 0, sizes, 1)
+            return np.nan_to_num(errors, nan=np.inf, posinf=np.inf)
+
+        local = self._infinite or self._share < 1 or np.abs(values).max(initial=0) > self.peak()
+        return relative(1.0) if np.all(weights == 1) else np.fmax(relative(1.0), relative(weights))
+
+    def worst(
+        self, other: Curve, poles: Array, weights: Array, own: Curve | None = None
+    ) -> tuple[float, float]:
+        """The largest of `misses` for a response with `poles`, and its frequency.
+
+        `own` takes the place of this system's response.
+        """
+
+        def miss(omega: Array) -> Array:
+            values = self.response(1j * omega) if own is None else own(omega)
+            return self.misses(values, other(omega), weights)
+
+        return peak(miss, self.grid(poles[~on_axis(poles, self._rounding)]))
 
     def error(self, other: System, weights: Array) -> float:
         """The peak of the difference over the peak of this response, with or without `weights`."""
         response = Response(other)
-        grid = self.grid(response.poles[~on_axis(response.poles, self._rounding)])
-
-        def relative(scales: Array | float) -> float:
-            def miss(omega: Array) -> Array:
-                values = self.response(1j * omega) * scales
-                sizes = np.maximum(self.peak(scales) or 1.0, self.local_scale(values))
-                return np.asarray(gains(values - response(1j * omega) * scales) / sizes)
-
-            return peak(miss, grid)[0]
-
-        return relative(1.0) if np.all(weights == 1) else max(relative(1.0), relative(weights))
+        return self.worst(lambda omega: response(1j * omega), response.poles, weights)[0]
 
     @cached_property
     def channel_peaks(self) -> Array:

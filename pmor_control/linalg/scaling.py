@@ -4,7 +4,7 @@ import numpy as np
 import scipy.sparse
 from scipy.sparse.csgraph import breadth_first_order, connected_components
 
-from ..arrays import Array, Matrix
+from ..arrays import EPS, Array, Matrix
 from .system import System, balancing_scales, rescale
 
 _DENSE_UP_TO = 600
@@ -40,6 +40,45 @@ def state_scales(system: System) -> Array:
         rows, columns = squares @ d**2 / d**2, squares.T @ d**-2 * d**2
         d = d * np.divide(rows, columns, out=ones.copy(), where=rows * columns > 0) ** 0.125
     return power_of_two(d)
+
+
+def exact_scales(system: System) -> Array:
+    """As `balancing_scales`, but with the balance solved for by Newton's method.
+
+    LAPACK stops once no single state gains much. A long chain, such as a companion matrix, is
+    then still so graded that its computed poles have no correct digit.
+    """
+    d, n = balancing_scales(system), system.order
+    s = system.in_units(d)
+    B, C = (s.B**2).sum(axis=1), (s.C**2).sum(axis=0)
+    rate = np.median(np.abs(s.A * s.A.T).sum(axis=1)) or 1.0
+    M = np.zeros((n + 1, n + 1))
+    M[:n, :n] = s.A**2 / rate
+    M[:n, n], M[n, :n] = np.array([B, C]) / (np.sqrt(B.sum() * C.sum()) or 1.0)
+    np.fill_diagonal(M, 0)
+    # A faint tie keeps the states that the ports do not both reach and see from drifting for ever.
+    labels = connected_components(M > 0, connection="strong")[1]
+    apart = np.flatnonzero(labels != labels[n])
+    M[apart, n] += EPS
+    M[n, apart] += EPS
+
+    def squares(x: Array) -> Array:
+        return np.asarray(M * np.exp(np.minimum(2 * (x - x[:, None]), 600)))
+
+    x = np.zeros(n + 1)
+    for _ in range(_SWEEPS):
+        W = squares(x)
+        links, excess = W + W.T, W.sum(axis=1) - W.sum(axis=0)
+        sums = links.sum(axis=1) + 1e-300
+        laplacian = (1 + 1e-12) * np.eye(n + 1) - links / sums[:, None]
+        step = np.append(np.linalg.solve(laplacian[:n, :n], excess[:n] / sums[:n]) / 2, 0)
+        if np.abs(step).max() < 0.2:
+            break
+        with np.errstate(over="ignore"):
+            while squares(x + step).sum() > (1 + 1e-12) * W.sum():
+                step /= 2
+        x += step
+    return np.asarray(d * power_of_two(np.exp(x[:n])))
 
 
 def fastest_rate(system: System) -> float:

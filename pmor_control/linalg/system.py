@@ -2,13 +2,17 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.linalg
 import scipy.sparse
 
 from ..arrays import Array, Matrix
+
+_AT_MINUS_ONE = 1e-9
+"""A pole this near to z = -1 is on it: its image would leave the other poles under seven digits."""
 
 
 def dense(matrix: Matrix) -> Array:
@@ -78,13 +82,39 @@ class System:
     def continuous(self) -> System:
         """The explicit system in continuous time, by z = (1 + s) / (1 - s) where it is discrete.
 
-        The map keeps the Gramians, the storage functions and the values of the response.
+        The map keeps the Gramians, the storage functions and the values of the response. Modes
+        at z = -1 have no image, and are left out: `split_at_minus_one` gives them.
         """
-        return _bilinear(self.explicit(), 1.0, 0.0) if self.dt else self.explicit()
+        return _bilinear(split_at_minus_one(self)[0], 1.0, 0.0) if self.dt else self.explicit()
 
     def discrete(self, dt: float) -> System:
         """Undo `continuous` for the sampling time `dt`."""
         return _bilinear(self, -1.0, dt) if dt else self
+
+
+def split_at_minus_one(system: System) -> tuple[System, System]:
+    """The explicit system without its modes at z = -1, and those modes. Their responses add up."""
+    s, n = system.explicit(), system.order
+    none = System(s.A[:0, :0], s.B[:0], s.C[:, :0], 0 * s.D, None, s.dt)
+    if not (s.dt and n):
+        return s, none
+    with suppress(np.linalg.LinAlgError):
+        if np.abs(np.linalg.inv(np.eye(n) + s.A)).max() < 0.01 / _AT_MINUS_ONE:
+            return s, none
+    scaled = s.in_units(scipy.linalg.lapack.dgebal(s.A, scale=1, permute=0)[3])
+    offsets = np.linalg.eigvals(scaled.A) + 1
+    offsets = offsets[np.argsort(np.abs(offsets))]
+    # Rounding scatters a multiple pole by its root, and hardly moves the sum of the cluster.
+    counts = np.arange(1, n + 1)
+    close = np.abs(offsets) <= 3 * _AT_MINUS_ONE ** (1 / np.minimum(counts, 3))
+    k = counts[close & (np.abs(np.cumsum(offsets)) <= _AT_MINUS_ONE * counts)].max(initial=0)
+    if not k:
+        return s, none
+    radius = 2 * abs(offsets[k - 1]) + _AT_MINUS_ONE
+    T, Z, k = scipy.linalg.schur(scaled.A, sort=lambda x, y: np.hypot(x + 1, y) <= radius)
+    X = scipy.linalg.solve_sylvester(T[:k, :k], -T[k:, k:], -T[:k, k:]) if k < n else T[:, k:]
+    edge = scaled.project(Z[:, :k] - Z[:, k:] @ X.T, Z[:, :k])
+    return scaled.project(Z[:, k:], Z[:, k:] + Z[:, :k] @ X), replace(edge, D=0 * s.D)
 
 
 def _bilinear(system: System, sign: float, dt: float) -> System:
@@ -98,6 +128,11 @@ def _bilinear(system: System, sign: float, dt: float) -> System:
         None,
         dt,
     )
+
+
+def image_points(omega: Array | float, dt: float) -> Array:
+    """The s or z at which a system's continuous-time image has the frequency `omega`."""
+    return np.asarray((1 + 1j * omega) / (1 - 1j * omega) if dt else 1j * omega)
 
 
 def true_frequency(omega: Array | float, dt: float) -> Array:

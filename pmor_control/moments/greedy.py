@@ -15,12 +15,12 @@ import numpy as np
 
 from ..arrays import EPS, Array
 from ..linalg.kinematics import Kinematics
+from ..linalg.modes import image_rate
 from ..linalg.norms import EVERYWHERE, Band, Reference, channel_weights
 from ..linalg.response import Response, gains
-from ..linalg.scaling import fastest_rate
 from ..linalg.shifted import ShiftedSolver, SingularShiftError
 from ..linalg.subspaces import Subspace, new_directions, unit_columns
-from ..linalg.system import System
+from ..linalg.system import image_points
 from ..parallel import Workers
 from ..plants.parametric import ParametricSystem
 
@@ -69,24 +69,6 @@ class _Solution:
     """Their derivatives in s."""
 
 
-def axis_rounding(system: System, inexactness: float = 0.0) -> float:
-    """How near to the imaginary axis a pole of the continuous-time image counts as on it.
-
-    `inexactness` is the relative error of the entries, beyond their rounding.
-    """
-    return (200 * EPS + 3 * inexactness) * _image_rate(system)
-
-
-def _image_rate(system: System) -> float:
-    """About the size of the fastest pole of the continuous-time image."""
-    return 10.0 if system.dt else fastest_rate(system)
-
-
-def image_point(omega: float, dt: float) -> complex:
-    """The s or z at which a system's continuous-time image has the frequency `omega`."""
-    return (1 + 1j * omega) / (1 - 1j * omega) if dt else 1j * omega
-
-
 class GreedySearch:
     """Builds a `Surrogate` of a well scaled `plant` by Galerkin projection."""
 
@@ -97,7 +79,9 @@ class GreedySearch:
         rounding: float,
         band: Band = EVERYWHERE,
         kinematics: Kinematics | None = None,
+        lift: bool = False,
     ) -> None:
+        self._lift = lift
         self._plant, self._workers, self._band = plant, workers, band
         self._kinematics, self._rounding = kinematics, rounding
         self._space = Subspace(plant.order, 1e-11)
@@ -148,7 +132,7 @@ class GreedySearch:
 
     def _first_samples(self) -> list[_Sample]:
         plant, (low, high) = self._plant, self._band
-        fastest = _image_rate(plant.at(plant.box.center))
+        fastest = image_rate(plant.at(plant.box.center))
         high = min(high, max(fastest / 3, low))
         frequencies = np.geomspace(max(low, 1e-6 * high), high, _BATCH)
         points = plant.box.scatter(_BATCH, seed=6)
@@ -162,7 +146,7 @@ class GreedySearch:
         return np.vstack([corners, box.scatter(2 + 2 * box.dim, seed=100 + turn)])
 
     def _reference(self, point: Array) -> Reference:
-        return Reference(self._model.at(point).continuous(), self._band, self._rounding)
+        return Reference(self._model.at(point).continuous(), self._band, self._rounding, self._lift)
 
     def _worst(self, cases: list[tuple[Array, Reference]]) -> list[_Sample]:
         # A second suspect at one parameter value often shares the cause of the first.
@@ -232,7 +216,7 @@ class GreedySearch:
     def _solve(self, sample: _Sample, target: float) -> _Solution:
         """The true error, and the vectors for the directions in which it is largest."""
         system = self._plant.at(sample.point)
-        shift = image_point(sample.omega, system.dt)
+        shift = complex(image_points(sample.omega, system.dt))
         try:
             solver = ShiftedSolver(system, shift)
             states = solver.solve(system.B)

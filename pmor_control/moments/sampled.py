@@ -12,6 +12,7 @@ from ..functions.axes import Axes
 from ..functions.features import Expansion, Features, combine
 from ..functions.fit import Fit, check_design, feature_count, fit_samples, place_samples
 from ..linalg.subspaces import Subspace, orthonormal
+from ..linalg.system import System
 from ..parallel import Workers
 from ..parameters import ParameterBox
 from ..plants.parametric import ParametricSystem
@@ -114,6 +115,18 @@ def sampled_pi(
     return Approximation(
         moment.expansion, PiModel(space.basis @ small.basis, small.coordinates), rough
     )
+
+
+def sampled_moment(
+    plant: Callable[[Array], System], S: Array, L: Array, plan: SamplingPlan, workers: Workers
+) -> Expansion:
+    """The fit of the moment alone, at the plan's first points. It needs no common states."""
+    points, blocks, moments = next(plan.rounds()), split_generator(S, L), []
+    for point in points:
+        system = plant(point)
+        Pi = solve_pi(system, blocks, workers, f" for {plan.box.describe(point)}")
+        moments.append(system.C @ Pi + system.D @ L)
+    return fit_samples(plan.box, points, np.array(moments), plan.features, plan.ridge).expansion
 
 
 def _span_error(fit: Fit, points: Array, values: Array) -> float:

@@ -1,22 +1,22 @@
 """Bring a user's factory into affine form, with a regular E."""
 
-from contextlib import suppress
-from dataclasses import dataclass
-from typing import NamedTuple
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..arrays import Array
-from ..errors import ReductionError
-from ..functions.discovery import NotSmoothError, discover
-from ..linalg.descriptor import has_singular_mass, regulariser
-from ..linalg.scaling import equation_scales, state_scales
-from ..parameters import ParameterBox
+from ..arrays import Array, Matrix
+from ..errors import NotSmoothError, ReductionError
+from ..functions.discovery import discover
+from ..linalg.descriptor import Deflation, has_singular_mass, regulariser
+from ..linalg.scaling import equation_scales, row_sizes, state_scales
+from ..linalg.system import System, identity_like, rescale
 from .affine import AffinePlant
-from .factory import Factory, Plant
-from .fidelity import Source, inexactness, response_error, with_moving_units
+from .factory import Factory
+from .fidelity import difference, inexactness, response_error
 from .matrices import Signals
 from .parametric import ParametricSystem, named_matrices
+
+NO_DYNAMICS = "B or C is zero, so the plant has no dynamics to reduce."
 
 DENSE_UP_TO = 600
 """Dense matrix equations are solved for any plant of up to this many states."""
@@ -25,8 +25,10 @@ LARGEST_DENSE = 2000
 """They are solved up to this size where the user's own matrices are dense."""
 
 _SCANNED_UP_TO = 400
-_EXACT = 1e-8
-_LARGEST_FORM_ERROR = 1e-4
+"""Up to this order a call of the factory is taken to be cheap enough to look for narrow features."""
+
+_EXACT = 1e-7
+"""A response that errs by more has lost digits to entries that change by many decades."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,75 +39,91 @@ class CheckedPlant:
     signals: Signals
     given_sparse: bool
     own_states: bool = True
-    """False where algebraic states were removed, or where the states' units move with p."""
+    """False where algebraic states were removed, or where the states were chosen anew."""
     inexactness: float = 0.0
     """The relative error of A and E, where polynomials only approximate them."""
     error: float = 0.0
-    """The relative error of the response, where entries change by many decades."""
+    """The relative error of the response, as far as it was measured."""
+    rounding: float = 0.0
+    """Poles this near to the axis are on it, where that is more than the arithmetic explains."""
 
     @property
     def allows_dense(self) -> bool:
         return self.system.order <= (DENSE_UP_TO if self.given_sparse else LARGEST_DENSE)
 
 
-def check_plant(plant: Plant, box: ParameterBox, thorough: bool = False) -> CheckedPlant:
-    """Find the affine form. With `thorough`, a small plant is searched for narrow features."""
-    factory = Factory(plant, box)
-    system, source, error, _ = _affine_form(plant, factory, thorough)
-    dt, rounding = system.dt, inexactness(system, source)
-    varying = system.E is not None and not system.E.constant
-    points = np.vstack([box.center, box.corners()]) if varying else box.center[None]
+def check_plant(factory: Factory, thorough: bool, samples: int) -> CheckedPlant:
+    """Find the affine form from at most that many `samples`, or raise `NotSmoothError`.
+
+    With `thorough`, a small plant is searched for narrow features.
+    """
+    box, first = factory.box, factory.first
+    order = first.system.order
+
+    def source(point: Array) -> System:
+        system = factory(point)
+        if system.order != order:
+            raise NotSmoothError(
+                f"Its order is {system.order} at {box.describe(point)}, and not {order}."
+            )
+        return system
+
+    if isinstance(factory.plant, AffinePlant):
+        form = factory.plant._form(box)
+    else:
+        scan = (order <= _SCANNED_UP_TO) * (2048 if thorough else 32)
+        form = discover(named_matrices(source), box, "plant", scan, samples)
+    system = ParametricSystem.from_form(form, first.signals.step)
+    if (error := response_error(system, source)) > _EXACT:
+        raise NotSmoothError(f"The entries change by so many decades that it errs by {error:.0e}.")
+    rounding = inexactness(system, source)
+    points = box.center[None] if system.mass.constant else np.vstack([box.center, box.corners()])
     singular = [has_singular_mass(system.at(point)) for point in points]
     if all(singular):
-        descriptor, regularise = system, regulariser(system.at(box.center))
-        matrices = named_matrices(lambda point: regularise(descriptor.at(point)))
-        system = ParametricSystem.from_form(discover(matrices, box, "plant"), dt)
+        system = _regular(system, samples)
     elif any(singular):
-        raise ReductionError(
-            f"E is singular at {box.describe(points[singular.index(True)])} but not on the whole "
-            "range, so the plant loses states there. Narrow the range to leave that value out."
-        )
+        raise NotSmoothError(f"E is singular at {box.describe(points[singular.index(True)])}.")
     if not (np.any(system.B.terms) and np.any(system.C.terms)):
-        raise ReductionError("B or C is zero, so the plant has no dynamics to reduce.")
-    own_states = source is factory and not all(singular)
-    return CheckedPlant(system, factory.signals, factory.given_sparse, own_states, rounding, error)
+        raise ReductionError(NO_DYNAMICS)
+    return CheckedPlant(system, first.signals, first.sparse, not all(singular), rounding, error)
 
 
-class _Form(NamedTuple):
-    """An affine form, the function that it follows, and its `response_error`."""
+def _regular(descriptor: ParametricSystem, samples: int) -> ParametricSystem:
+    """The form without the algebraic states."""
+    box, center = descriptor.box, descriptor.at(descriptor.box.center)
+    regularise = regulariser(center)
+    if isinstance(regularise, Deflation):
+        # Where the constraints do not move with p, one projection serves, and adds no noise.
+        fixed = descriptor.project(*regularise.bases(center), descriptor.mass.constant)
+        fixed = replace(fixed, D=fixed.D.plus(regularise.result.D - center.D))
+        errors = [difference(fixed.at(p), descriptor.at(p)) for p in (box.center, *box.survey(2))]
+        if max(errors) <= 1e3 * errors[0] + 1e-11:
+            return fixed
+    matrices = named_matrices(lambda point: regularise(descriptor.at(point)))
+    return ParametricSystem.from_form(discover(matrices, box, "plant", 0, samples), descriptor.dt)
 
-    system: ParametricSystem
-    source: Source
-    error: float
-    worst_at: Array
 
+def with_fixed_states_apart(plant: CheckedPlant) -> CheckedPlant:
+    """Drop the influence of states that nothing drives. They stay at 0, so the response stays.
 
-def _affine_form(plant: Plant, factory: Factory, thorough: bool) -> _Form:
-    box, affine = factory.box, isinstance(plant, AffinePlant)
-    small = factory(box.center if affine else box.low).order <= _SCANNED_UP_TO
+    Finite-element codes keep a fixed node as a row of its own, whose column hides the symmetry.
+    """
+    system = plant.system
+    identity = identity_like(system.A.terms[0])
 
-    def attempt(source: Source) -> _Form:
-        if isinstance(plant, AffinePlant) and source is factory:
-            form = plant._form(box)
-        else:
-            form = discover(
-                named_matrices(source), box, "plant", small * (2048 if thorough else 32)
-            )
-        system = ParametricSystem.from_form(form, factory.signals.step)
-        return _Form(system, source, *response_error(system, source))
+    def couplings(matrix: Matrix) -> Matrix:
+        return matrix - rescale(identity, matrix.diagonal(), np.ones(system.order))
 
-    best = attempt(factory)
-    if best.error > _EXACT and small:
-        with suppress(NotSmoothError, np.linalg.LinAlgError):
-            second = attempt(with_moving_units(factory, box))
-            best = second if second.error < best.error / 10 else best
-    if best.error > _LARGEST_FORM_ERROR:
-        raise ReductionError(
-            "The plant's matrices change by so many decades over the range that they can be "
-            f"followed only to {best.error:.0e} at {box.describe(best.worst_at)}. Split the range "
-            "into parts of fewer decades, and reduce each."
-        )
-    return best
+    driven = sum(row_sizes(couplings(M)) for M in (*system.A.terms, *system.mass.terms))
+    fixed = driven + np.abs(system.B.terms).sum(axis=(0, 2)) == 0
+    if not fixed.any():
+        return plant
+
+    def apart(matrix: Matrix) -> Matrix:
+        return matrix - rescale(couplings(matrix), np.ones(system.order), 1.0 * fixed)
+
+    E = None if system.E is None else system.E.map(apart)
+    return replace(plant, system=replace(system, A=system.A.map(apart), E=E))
 
 
 def well_scaled(system: ParametricSystem) -> ParametricSystem:

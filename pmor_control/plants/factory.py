@@ -1,6 +1,11 @@
 """A user's plant factory, with every result checked."""
 
+from __future__ import annotations
+
+import copy
+import math
 from collections.abc import Callable
+from dataclasses import dataclass, replace
 from typing import Any, TypeAlias
 
 import control as ct
@@ -11,9 +16,12 @@ from ..arrays import Array
 from ..errors import ReductionError
 from ..linalg.system import System
 from ..parameters import ParameterBox
-from .matrices import Signals, as_system
+from .matrices import NO_STATES, Signals, as_system
 
 Plant: TypeAlias = Callable[..., Any]
+
+_REMEMBERED = 1e6
+"""Entries of results that are kept, some 10 MB: a factory may take long even for a small plant."""
 
 
 def check_factory(plant: object) -> None:
@@ -26,46 +34,87 @@ def check_factory(plant: object) -> None:
 
 
 class Factory:
-    """Calls `plant` at points of `box`, and insists on one size and one time base throughout."""
+    """Calls `plant` at points of `box`, and insists on one set of signals and one time base."""
 
     def __init__(self, plant: Plant, box: ParameterBox) -> None:
         check_factory(plant)
         self.plant, self.box = plant, box
-        self._first: tuple[Array, System, Signals] | None = None
-        self.given_sparse = False
-        """Whether the user's own A is a sparse matrix."""
+        self._first: tuple[Array, Given] | None = None
+        self._known: dict[bytes, Given] = {}
 
     def __call__(self, point: Array) -> System:
+        return self.given(point).system
+
+    def given(self, point: Array) -> Given:
+        """The plant at `point`. Its order may differ from that at other points, and be 0."""
         if self._first is not None and np.array_equal(point, self._first[0]):
             return self._first[1]
+        if point.tobytes() in self._known:
+            return self._known[point.tobytes()]
         result = self.box.call(self.plant, point, "plant")
-        try:
-            system, signals = as_system(result)
-        except (ReductionError, TypeError) as error:
-            raise type(error)(f"plant at {self.box.describe(point)}: {error}") from None
-        if self._first is None:
-            self._first = point.copy(), system, signals
-            self.given_sparse = isinstance(result, tuple | list) and scipy.sparse.issparse(
-                result[0]
-            )
-        first_point, first, _ = self._first
-        if _outline(system) != _outline(first):
-            raise ReductionError(
-                f"plant changes size or time base: it has {_outline(first)} at "
-                f"{self.box.describe(first_point)}, but {_outline(system)} at "
-                f"{self.box.describe(point)}. These must be the same on the whole range: leave out "
-                "any value at which a leading coefficient vanishes."
-            )
-        return system
+        given = Given.of(result, f"plant at {self.box.describe(point)}")
+        if self._first is not None:
+            first_point, first = self._first
+            given = given.like(first, self.box.describe(point), self.box.describe(first_point))
+        if self._first is None or (given.system.order and not self._first[1].system.order):
+            self._first = point.copy(), given
+        if (len(self._known) + 1) * (given.system.order + 10) ** 2 < _REMEMBERED:
+            self._known[point.tobytes()] = given
+        return given
+
+    @property
+    def first(self) -> Given:
+        """A result with states, which has the signals of all."""
+        points = iter(np.vstack([self.box.scatter(1), self.box.survey(8)]))
+        while self._first is None or not self._first[1].system.order:
+            if (point := next(points, None)) is None:
+                raise ReductionError(NO_STATES)
+            self.given(point)
+        return self._first[1]
 
     @property
     def signals(self) -> Signals:
-        if self._first is None:
-            self(self.box.center)
-        assert self._first is not None
-        return self._first[2]
+        return self.first.signals
 
 
-def _outline(system: System) -> str:
-    outputs, inputs = system.D.shape
-    return f"{system.order} states, {inputs} input(s), {outputs} output(s) and dt = {system.dt!r}"
+@dataclass(frozen=True, eq=False)
+class Given:
+    """One system as the user gave it."""
+
+    system: System
+    signals: Signals
+    sparse: bool
+    """Whether the user's own A is a sparse matrix."""
+    polynomials: tuple[Array, Array] | None
+    """The numerators and denominators, where it is a transfer function."""
+
+    @classmethod
+    def of(cls, value: Any, name: str) -> Given:
+        try:
+            system, signals = as_system(value, static=True)
+        except (ReductionError, TypeError) as error:
+            raise type(error)(f"{name}: {error}") from None
+        sparse = isinstance(value, tuple | list) and scipy.sparse.issparse(value[0])
+        rational = isinstance(value, ct.TransferFunction)
+        polynomials = copy.deepcopy((value.num_array, value.den_array)) if rational else None
+        return cls(system, signals, sparse, polynomials)
+
+    def like(self, other: Given, here: str, there: str) -> Given:
+        """Refuse other signals or another time base than `other`'s. A static gain has none."""
+        if self.system.D.shape != other.system.D.shape:
+            found, known = (
+                "{1} input(s) and {0} output(s)".format(*g.system.D.shape) for g in (self, other)
+            )
+            raise ReductionError(
+                f"plant changes size: it has {known} at {there}, but {found} at {here}. The "
+                "signals must be the same on the whole range."
+            )
+        if not self.system.order:
+            return replace(self, system=replace(self.system, dt=other.system.dt))
+        if other.system.order and not math.isclose(self.system.dt, other.system.dt, rel_tol=1e-12):
+            raise ReductionError(
+                f"plant changes its sample time: dt is {other.system.dt:g} at {there}, but "
+                f"{self.system.dt:g} at {here}. A family has one time base: reduce the "
+                "continuous-time plant, and call control.c2d on each member."
+            )
+        return self

@@ -13,6 +13,8 @@ from ..errors import ReductionError
 from ..linalg.system import System, dense
 from ..records import record
 
+NO_STATES = "The plant has no states, so there is nothing to reduce."
+
 _SPARSE_FROM = 100
 _SPARSE_BELOW = 0.05
 
@@ -86,8 +88,11 @@ def port_matrix(value: object, name: str, order: int, axis: int) -> Array:
     return matrix
 
 
-def as_system(sys: Any) -> tuple[System, Signals]:
-    """Read a StateSpace, a TransferFunction or a tuple (A, B, C[, D[, E]])."""
+def as_system(sys: Any, static: bool = False) -> tuple[System, Signals]:
+    """Read a StateSpace, a TransferFunction or a tuple (A, B, C[, D[, E]]).
+
+    Only with `static` may it have no states.
+    """
     signals = None
     if isinstance(sys, ct.TransferFunction):
         signals, sys = Signals.of(sys), _realise(sys)
@@ -103,8 +108,8 @@ def as_system(sys: Any) -> tuple[System, Signals]:
     A, B, C, D, E = (*sys, None, None)[:5]
     A = square_matrix(A, "A")
     order = A.shape[0]
-    if not order:
-        raise ReductionError("The plant has no states, so there is nothing to reduce.")
+    if not (order or static):
+        raise ReductionError(NO_STATES)
     B, C = port_matrix(B, "B", order, 0), port_matrix(C, "C", order, 1)
     if E is not None:
         E = square_matrix(E, "E", order)

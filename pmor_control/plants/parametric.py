@@ -120,6 +120,28 @@ class ParametricSystem:
             E=AffineMatrix.of(E.weights, terms[len(A.terms) :]),
         )
 
+    def padded(self, order: int) -> ParametricSystem:
+        """With at least `order` states: a dense system gets stable ones that are idle."""
+        count = order - self.order
+        if count <= 0:
+            return self
+        center = self.at(self.box.center)
+        idle = 0.0 if self.dt else -np.abs(center.explicit().A.diagonal()).max(initial=0) or -1.0
+
+        def grown(matrix: AffineMatrix, rows: int, columns: int, corner: float) -> AffineMatrix:
+            wider = matrix.map(lambda term: np.pad(dense(term), ((0, rows), (0, columns))))
+            return (
+                wider.plus(np.diag(corner * (np.arange(order) >= self.order))) if corner else wider
+            )
+
+        return replace(
+            self,
+            A=grown(self.A, count, count, idle),
+            B=grown(self.B, count, 0, 0.0),
+            C=grown(self.C, 0, count, 0.0),
+            E=None if self.E is None else grown(self.E, count, count, 1.0),
+        )
+
     def premultiplied(self, N: Matrix) -> ParametricSystem:
         """The same system with its equations times a constant matrix."""
         A, B, E = (matrix.map(lambda M: N @ M) for matrix in (self.A, self.B, self.mass))

@@ -4,10 +4,10 @@ import numpy as np
 
 from ..arrays import Array
 from ..errors import ReductionError
-from ..linalg.modes import on_axis
+from ..linalg.modes import axis_rounding, on_axis
 from ..linalg.shifted import ShiftedSolver, SingularShiftError, transfer
 from ..linalg.system import System, growth_rates
-from ..moments.greedy import GreedySearch, axis_rounding
+from ..moments.greedy import GreedySearch
 from ..parallel import Workers
 from ..plants.checked import CheckedPlant
 from ..plants.parametric import ParametricSystem

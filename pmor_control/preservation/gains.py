@@ -12,8 +12,8 @@ from scipy.optimize import linear_sum_assignment
 from slycot.exceptions import SlycotResultWarning
 
 from ..arrays import Array, real_array
-from ..errors import ReductionError, warn
-from ..functions.discovery import NotSmoothError, tabulate
+from ..errors import NotSmoothError, ReductionError, warn
+from ..functions.discovery import tabulate
 from ..functions.features import Expansion
 from ..generator import SignalGenerator, for_inputs
 from ..parameters import ParameterBox

@@ -29,7 +29,7 @@ def _check_states(plant: CheckedPlant, name: str) -> None:
     if not plant.own_states:
         raise ReductionError(
             f"{name} cannot be used here, because the states are changed first: E is singular, or "
-            f"the matrices change by many decades over the range. Leave {name} out."
+            f"they differ from call to call. Leave {name} out, and the library finds its own."
         )
 
 

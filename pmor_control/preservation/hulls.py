@@ -20,6 +20,8 @@ from ..parallel import Workers
 
 _ROUNDING = 1e-14
 _LARGEST_TABLE = 2e7
+_ENTRIES_A_CALL = 2000
+"""So many entries of a cell's table take about as long as one test of a small plant."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,7 +45,8 @@ def prove(
     `function` maps coordinates (K, dim) to values (K, width), and has at most `degrees`.
     """
     dim, calls, cells = len(degrees), 0, 0
-    if math.prod(map(int, degrees + 1)) * function(np.zeros((1, dim))).size > _LARGEST_TABLE:
+    table = math.prod(map(int, degrees + 1)) * function(np.zeros((1, dim))).size
+    if table > _LARGEST_TABLE:
         return Proof()
 
     def all_hold(vectors: Array) -> bool:
@@ -60,6 +63,7 @@ def prove(
         if calls >= budget:
             return Proof()
         low, high = queue.popleft()
+        calls += table // _ENTRIES_A_CALL
         coefficients = _chebyshev(function, degrees, low, high)
         if any(len(h) <= budget - calls and all_hold(h) for h in _hulls(coefficients)):
             cells += 1

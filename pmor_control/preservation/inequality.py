@@ -5,7 +5,6 @@ The inequality is then linear in X, F and G, and every Galerkin projection inher
 docs/guarantees.md derives it.
 """
 
-import time
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -35,8 +34,6 @@ _MARGIN = 1e-13
 
 _CANCELLATION = 2e-14
 """The same relative to the row at the centre, from which the affine terms are measured."""
-
-_SCAN_SECONDS = 2.0
 
 
 def weigh(system: System, N: Matrix) -> System:
@@ -201,11 +198,7 @@ class Inequality:
             return None
         table = interpolator.expansion()
         # A narrow dip must not slip between the nodes.
-        deadline = time.monotonic() + _SCAN_SECONDS
         for point in box.scatter(2048, seed=2):
             if np.any(np.abs(table(point) - supply(point).vector) > 300 * unit):
-                return None
-            if time.monotonic() > deadline:
-                # Too slow to search, so nothing can be proven of it.
                 return None
         return table

@@ -8,8 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Array, Matrix
-from ..errors import ReductionError
-from ..functions.discovery import NotSmoothError
+from ..errors import NotSmoothError, ReductionError
 from ..functions.features import Expansion, Powers
 from ..linalg.scaling import equation_scales, state_scales
 from ..linalg.system import System
@@ -34,9 +33,20 @@ class Storage:
     source: str
     argument: str | None
 
-    def certificate(self, name: str, inheritance: str) -> Certificate:
-        evidence = f"X(p) is from {self.source}. The plant's inequality in it is proven: "
-        return Certificate(name, True, f"{evidence}{self.argument}. {inheritance}")
+
+def joint_certificate(
+    storages: list[Storage | None], name: str | None, inheritance: str
+) -> Certificate | None:
+    """The proof for a plant with one of `storages` on each piece, if there is one for all."""
+    found = [storage for storage in storages if storage is not None and storage.argument]
+    if name is None or len(found) < len(storages):
+        return None
+    sources = " or ".join(sorted({storage.source for storage in found}))
+    argument = f": {found[0].argument}" if len(found) == 1 else f", on each of {len(found)} pieces"
+    evidence = (
+        f"X(p) is from {sources}. Its inequality is proven for the polynomial copy of the plant"
+    )
+    return Certificate(name, True, f"{evidence}{argument}. {inheritance}")
 
 
 class StorageSearch:
@@ -50,7 +60,7 @@ class StorageSearch:
         self._plant, self._supply, self._workers = plant, supply, workers
         self._box = box = plant.system.box
         self._inequality = Inequality(supply, box)
-        self._screen = np.vstack([box.center, box.corners()[:8], box.scatter(1)])
+        self._screen = np.vstack([box.center, box.corners(16), box.scatter(1)])
         self.suspects: list[Array] = []
 
     def complete(
@@ -238,11 +248,13 @@ class StorageSearch:
         """Examine the plant at the latest suspects, and at the corners and `count` more points."""
         points = self.suspects[::-1]
         if everywhere:
-            points += list(self._box.survey(count, seed=7) if count else self._screen[1:-1])
+            points += list(self._box.survey(count, seed=7) if count else self._box.corners())
+        if self._plant.system.order > equations.LARGEST_RICCATI:
+            # Each point is costly, so only the latest suspects join the corners.
+            points = [*self.suspects[:-3:-1], *(self._box.corners(16) if everywhere else ())]
         distinct = list({point.tobytes(): point for point in points}.values())
-        most = None if self._plant.system.order <= equations.LARGEST_RICCATI else 4
         self.suspects = []
-        refuse_if_lacking(self._plant, self._supply, np.array(distinct[:most]), self._workers)
+        refuse_if_lacking(self._plant, self._supply, np.array(distinct), self._workers)
 
     def _refusal(self, tried: bool) -> ReductionError:
         name, n = self._supply.name if self._supply else "stability", self._plant.system.order

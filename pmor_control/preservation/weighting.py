@@ -6,9 +6,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..arrays import Array, Matrix
+from ..errors import NotSmoothError
 from ..functions.affine import AffineMatrix
 from ..functions.axes import Axes
-from ..functions.discovery import NotSmoothError, discover
+from ..functions.discovery import discover
 from ..functions.features import Expansion, Polynomials, combine
 from ..functions.interpolation import Interpolator
 from ..linalg.definite import is_positive_definite, is_symmetric, symmetric_part
@@ -61,7 +62,7 @@ def by_multiplier(plant: ParametricSystem, multiplier: Callable[[Array], Matrix]
 
 def check_same_response(system: ParametricSystem, plant: ParametricSystem) -> None:
     """Over decades, X times the plant can vary too much for polynomials to hold its small end."""
-    if response_error(system, plant.at)[0] > _SAME_RESPONSE:
+    if response_error(system, plant.at) > _SAME_RESPONSE:
         raise NotSmoothError(
             "The storage or mass matrix changes by too many decades over the range. Split the "
             "range into parts of fewer decades, and reduce each."

@@ -1,16 +1,18 @@
 """Reduction by a fit of Pi(p) in basis functions."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, Self
 
 from numpy.typing import ArrayLike
 
 from ..arrays import Array
+from ..following.copies import PlantCopy
 from ..functions.basis import Basis, bind_basis
+from ..functions.features import Expansion
 from ..functions.fit import check_ridge
 from ..moments.model import Approximation
-from ..moments.sampled import SamplingPlan, sampled_pi
+from ..moments.sampled import SamplingPlan, sampled_moment, sampled_pi
 from ..parallel import Workers
 from ..parameters import ParameterBox
 from ..plants.parametric import ParametricSystem
@@ -50,9 +52,19 @@ class BasisFunctionReducer(ModelBasedReducer):
         self._plan()
 
     def _plan(self) -> SamplingPlan:
-        box = ParameterBox.from_range(self.p_range)
+        box = self._box
         features = None if self.basis is None else bind_basis(self.basis, box)
         return SamplingPlan.of(box, features, check_ridge(self.ridge, features, box), self.samples)
+
+    def _on_piece(self, box: ParameterBox) -> Self:
+        return replace(self, p_range=box, basis=None, samples=None, ridge=0)
+
+    def _whole_moment(
+        self, copy: PlantCopy, S: Array, L: Array, workers: Workers
+    ) -> Expansion | None:
+        """Pi has other states on each piece, so the user's basis and samples serve the moment."""
+        plan = self._plan()
+        return None if plan.points is None else sampled_moment(copy.at, S, L, plan, workers)
 
     def _approximate(
         self,

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any, Literal
 
 import numpy as np
@@ -36,7 +37,7 @@ class DataDrivenReducer:
     plant : callable or list of Experiment
         A factory of stable linear plants, which are simulated; or recordings.
     p_range : (low, high) or dict
-        For a factory. Recordings bring their own range.
+        For a factory. Recordings, a grid or a family bring their own range.
     frequencies : array_like, optional
         The frequencies of the input, in rad/s.
     generator : SignalGenerator, optional
@@ -145,8 +146,22 @@ class DataDrivenReducer:
                 generator = self._narrowed(frequencies[data.fit.kept], gain, signals.step)
             builder = ModelBuilder(data, box, generator, self._preserve)
             if self._order is None or self._order >= _moment_count(generator, inputs):
-                return builder.matching(gain)
-            return builder.least_squares(self._order)
+                family, form = builder.matching(gain), "matches every moment"
+            else:
+                family, form = builder.least_squares(self._order), "is a least-squares match"
+            notes = [
+                f"Route: DataDrivenReducer, from {len(data.fit.residuals)} recordings at "
+                f"{len(data.fit.points)} parameter values. The model {form}.",
+                *data.fit.findings,
+            ]
+            if isinstance(self._source, Simulator):
+                check = self._source.check(family._realization, box, self._workers)
+                family, last = replace(family, error_estimate=check.error), check.note(box)
+            else:
+                last = f"There is no plant to check against. The largest residual is {data.fit.residuals.max():.2e}."
+        return replace(
+            family, report="\n".join([*notes, last, f"Certificate: {family.certificate}"])
+        )
 
     def _check_order(self, moments: int) -> None:
         order = self._order or moments
@@ -200,8 +215,8 @@ def _source(
                 )
         return Recordings(experiments, check_windows(window, len(experiments))), box
     check_factory(plant)
-    if p_range is None:
-        raise TypeError("A plant factory needs p_range, such as (0.1, 1) or {'load': (1, 10)}.")
-    box = ParameterBox.from_range(p_range)
+    box = ParameterBox.of(plant, p_range)
     points = None if samples is None else place_samples(samples, Axes.linear(box))
-    return Simulator(plant, points, check_windows(window, None)[0], cache), box
+    return Simulator(
+        plant, points, check_windows(window, None)[0], cache, np.iterable(samples)
+    ), box

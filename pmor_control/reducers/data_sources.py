@@ -1,7 +1,7 @@
 """Where `DataDrivenReducer` gets its data: from recordings, or by simulating a plant."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, TypeAlias
 
@@ -12,10 +12,13 @@ from ..errors import ReductionError, warn
 from ..experiments.experiment import Experiment, describe, locate
 from ..experiments.simulation import Schedule, simulated_spectra
 from ..experiments.spectrum import Spectrum, analyse
+from ..following.check import Check, LastCheck
+from ..following.samples import Measure, Sampler
 from ..functions.axes import Axes
 from ..functions.features import Expansion, Features
 from ..functions.fit import check_design, feature_count, fit_samples, place_samples
 from ..generator import SignalGenerator, in_time_base
+from ..linalg.system import System
 from ..moments.layout import played_frequencies
 from ..moments.measured import MeasuredResponse, fit_response
 from ..parallel import Workers
@@ -106,12 +109,29 @@ class Simulator:
     points: Array | None
     window: Window
     cache: str | os.PathLike[str] | None
+    listed: bool
+    """Whether the user listed `points`. The plant may then be a table that has no others."""
 
     def outline(self, box: ParameterBox) -> Signals:
-        return Factory(self.plant, box).signals
+        return self._factory(box).signals
+
+    def check(
+        self, member: Callable[[Array], System], box: ParameterBox, workers: Workers
+    ) -> Check:
+        sampler = Sampler(self._factory(box), Measure())
+        if self.listed and self.points is not None:
+            return LastCheck(member, sampler, workers).at(self.points)
+        return LastCheck(member, sampler, workers).everywhere()
+
+    def _factory(self, box: ParameterBox) -> Factory:
+        factory = Factory(self.plant, box)
+        for point in self.points if self.listed and self.points is not None else ():
+            if factory(point).order:
+                break
+        return factory
 
     def measure(self, regression: Regression, workers: Workers) -> Measurement:
-        box, factory = regression.box, Factory(self.plant, regression.box)
+        box, factory = regression.box, self._factory(regression.box)
         dt = factory.signals.step
         w = played_frequencies(in_time_base(regression.generator, dt), dt)
         schedule = Schedule.choose(w, self.window, regression.snapshots, dt)

@@ -4,39 +4,51 @@ import inspect
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass, replace
-from typing import Any, Literal, TypeVar
+from typing import Any, Literal, NamedTuple, Self, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ..arrays import Array, real_number
-from ..errors import ReductionError
+from ..errors import NotSmoothError, ReductionError, warn
 from ..families.linear import LinearFamily, MemberMoment, Realization
 from ..families.moment_form import MomentForm
 from ..families.projection import ExactGramian, Projection
+from ..following.check import LastCheck
+from ..following.copies import PlantCopy, exact_copy, piecewise_copy
+from ..following.samples import Measure, Sampler
+from ..functions.discovery import MOST_SAMPLES
 from ..functions.features import Expansion, Powers, combine
+from ..functions.piecewise import joined
 from ..generator import SignalGenerator, choose_generator, for_inputs, in_time_base
 from ..moments.model import Approximation, PiModel
 from ..parallel import Workers, single_threaded_blas
 from ..parameters import ParameterBox, Range
-from ..plants.checked import CheckedPlant, check_order, check_plant
-from ..plants.factory import Plant, check_factory
+from ..plants.checked import CheckedPlant, check_order, with_fixed_states_apart
+from ..plants.factory import Factory, Plant, check_factory
 from ..plants.parametric import ParametricSystem
 from ..preservation import weighting
 from ..preservation.certificate import Certificate
 from ..preservation.checks import check_members, stability
 from ..preservation.diagnosis import refuse_if_lacking
 from ..preservation.gains import given_gain, is_constant
-from ..preservation.storage import Storage, StorageSearch
+from ..preservation.storage import Storage, StorageSearch, joint_certificate
 from ..preservation.supply import Preserve, Supply, property_name
 from .tuning import output_weighted, with_storage_gain
 
 Class = TypeVar("Class", bound=type)
 
+_EXACT = 1e-4
+"""A copy whose response errs by more is given up. Below, it is the noise of single precision."""
+
+_FOLLOWED = (1e-6, 1e-5)
+"""The accuracy of a copy in pieces for one parameter and for more: below that of any fit across p."""
+
 _SHARED_OPTIONS = """plant : callable
-        The plant factory, or an `AffinePlant`.
-    p_range : (low, high) or dict
-        The range of one parameter, or of each of several by name.
+        The plant factory, an `AffinePlant`, a `GridPlant` or a family. One with kinks, or with
+        states that change from call to call, is reduced piece by piece.
+    p_range : (low, high) or dict, optional
+        The range of one parameter, or of each of several by name. A grid or a family has its own.
     frequencies : array_like, optional
         Where to match, in rad/s. Each gives two states for each input, and 0 gives one.
     generator : SignalGenerator, optional
@@ -69,10 +81,18 @@ def documented(cls: Class) -> Class:
     return cls
 
 
+class _Part(NamedTuple):
+    """The result on one piece of the range."""
+
+    realization: Realization
+    moment: Callable[[Array], Array]
+    storage: Storage | None
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class ModelBasedReducer(ABC):
     plant: Plant
-    p_range: Range
+    p_range: Range | ParameterBox | None = None
     _: KW_ONLY
     frequencies: ArrayLike | None = None
     generator: SignalGenerator | None = None
@@ -88,7 +108,7 @@ class ModelBasedReducer(ABC):
 
     def __post_init__(self) -> None:
         check_factory(self.plant)
-        ParameterBox.from_range(self.p_range)
+        ParameterBox.of(self.plant, self.p_range)
         choose_generator(self.frequencies, self.generator)
         Workers(self.n_jobs, self.progress)
         name = property_name(self.preserve)
@@ -126,24 +146,94 @@ class ModelBasedReducer(ABC):
         """The monomials in which X is to be expanded, if it is to be a series."""
         return None
 
+    @abstractmethod
+    def _on_piece(self, box: ParameterBox) -> Self:
+        """This reducer, with its options suited to a part of the range."""
+
+    def _whole_moment(
+        self, copy: PlantCopy, S: Array, L: Array, workers: Workers
+    ) -> Expansion | None:
+        """For a plant in pieces: one fit of the moment over the range, if the user asked for one."""
+        return None
+
+    @property
+    def _box(self) -> ParameterBox:
+        return ParameterBox.of(self.plant, self.p_range)
+
+    @property
+    def _own_storage(self) -> bool:
+        return self.storage is not None or self.lyapunov_weight is not None
+
     @single_threaded_blas()
     def reduce(self) -> LinearFamily:
         """Compute the family. The reducer and its arguments are left unchanged."""
-        box, workers = ParameterBox.from_range(self.p_range), Workers(self.n_jobs, self.progress)
-        name = property_name(self.preserve)
-        plant = check_plant(self.plant, box, thorough=name not in (None, "stability"))
-        system, inputs = plant.system, plant.system.shape[1]
-        generator = in_time_base(choose_generator(self.frequencies, self.generator), system.dt)
+        box, workers = self._box, Workers(self.n_jobs, self.progress)
+        sampler = Sampler(factory := Factory(self.plant, box), Measure())
+        first, inputs = factory.first.system, len(factory.signals.inputs)
+        generator = in_time_base(choose_generator(self.frequencies, self.generator), first.dt)
         S, L = for_inputs(generator, inputs)
-        workers = workers.suited_to(system.at(box.center).A)
-        check_order(
-            len(S),
-            system.order,
-            f"{generator.order} points and {inputs} input(s)",
-            "Use fewer frequencies, or pmor.reduce",
-        )
-        supply = Supply.of(self.preserve, box, system.shape)
+        source = f"{generator.order} points and {inputs} input(s)"
+        check_order(len(S), first.order, source, "Use fewer frequencies, or pmor.reduce")
         gain = given_gain(self.gain, self.poles, generator, inputs, box)
+        sampler = sampler.surveyed() if sampler(box.low).small else sampler
+        copy, notes = self._copy(sampler, workers)
+        workers = workers.suited_to(copy.at(box.center).A)
+        several = len(copy.pieces) > 1
+        parts = [
+            (self._on_piece(piece.system.box) if several else self)._part(
+                piece, S, L, gain, workers
+            )
+            for piece in copy.pieces
+        ]
+        if several and (whole := self._whole_moment(copy, S, L, workers)) is not None:
+            parts = [_with_moment(part, whole) for part in parts]
+        realization = joined(copy.cells, [part.realization for part in parts])
+        certificate = self._certify(realization, parts, box)
+        check = LastCheck(realization, sampler, workers).everywhere(copy.fresh_points(0))
+        form = "moment" if isinstance(parts[0].realization, MomentForm) else "projection"
+        route = f"Route: {type(self).__name__}{', piece by piece' * several}, in the {form} form."
+        return LinearFamily(
+            _box=box,
+            _signals=factory.signals,
+            certificate=certificate,
+            error_estimate=check.error,
+            report="\n".join([route, *notes, check.note(box), f"Certificate: {certificate}"]),
+            generator=generator,
+            _realization=realization,
+            _moment=joined(copy.cells, [part.moment for part in parts]),
+        )
+
+    def _copy(self, sampler: Sampler, workers: Workers) -> tuple[PlantCopy, list[str]]:
+        """An exact copy of the plant or else one in pieces, and the report on it."""
+        thorough = property_name(self.preserve) not in (None, "stability")
+        try:
+            copy = exact_copy(sampler, _EXACT, thorough, MOST_SAMPLES)
+            return copy, copy.notes
+        except NotSmoothError as error:
+            cause = f"Left an exact copy. {str(error).split(' It must be a smooth')[0]}"
+        sampler = sampler.surveyed() if sampler.measure.weights is None else sampler
+        accuracy = _FOLLOWED[sampler.box.dim > 1]
+        copy = piecewise_copy(sampler, accuracy, sampler.box.corners(0), workers, self._own_storage)
+        if copy.error > 10 * _EXACT:
+            warn(
+                f"The plant could be followed only to {copy.error:.1g} of its peak, so the moments "
+                "match no better: it is noisy, or has too many kinks. See family.report."
+            )
+        return copy, [cause, *copy.notes]
+
+    def _part(
+        self,
+        plant: CheckedPlant,
+        S: Array,
+        L: Array,
+        gain: Callable[[Array], Array] | None,
+        workers: Workers,
+    ) -> _Part:
+        plant = plant if self._own_storage else with_fixed_states_apart(plant)
+        # Where the plant has lost states, idle ones make up the order.
+        plant = replace(plant, system=plant.system.padded(len(S) + 1))
+        system, box = plant.system, plant.system.box
+        supply = Supply.of(self.preserve, box, system.shape)
         storage = self._storage(plant, supply, workers, needed=gain is None)
         weighted = weighting.plain(system) if storage is None else storage.weighted
         states = weighted.states if gain is None else None
@@ -158,15 +248,7 @@ class ModelBasedReducer(ABC):
             realization = with_storage_gain(form, realization, self.regularization)
         elif approximation.moment_is_rough and realization is not form:
             moment = MemberMoment(realization, S, L)
-        certificate = self._certify(realization, storage, box)
-        return LinearFamily(
-            _box=box,
-            _signals=plant.signals,
-            certificate=certificate,
-            generator=generator,
-            _realization=realization,
-            _moment=moment,
-        )
+        return _Part(realization, moment, storage)
 
     def _storage(
         self, plant: CheckedPlant, supply: Supply | None, workers: Workers, needed: bool
@@ -179,7 +261,7 @@ class ModelBasedReducer(ABC):
             found = search.complete(self.storage, self.lyapunov_weight, self._powers(box))
             return found or search.structural(strict=False, prove=False)
         if search.structural() is None:
-            points = box.survey(8 * box.dim) if plant.allows_dense else box.corners()[:4]
+            points = box.survey(8 * box.dim) if plant.allows_dense else box.corners(16)
             refuse_if_lacking(plant, supply, points, workers)
         return None
 
@@ -195,8 +277,7 @@ class ModelBasedReducer(ABC):
         model, R = projected.normalised()
         coordinates = Expansion(pi.coordinates.features, R @ pi.coordinates.coefficients)
         projection = Projection(model, coordinates)
-        own_X = self.storage is not None or self.lyapunov_weight is not None
-        if own_X or self.preserve not in (None, "stability"):
+        if self._own_storage or self.preserve not in (None, "stability"):
             return projection
         if storage is not None or self.preserve is None:
             return output_weighted(projection)
@@ -209,21 +290,25 @@ class ModelBasedReducer(ABC):
         gramian = ExactGramian(model, 1e-6)
         return replace(projection, model=model, pi=coordinates, gramian=gramian)
 
-    def _certify(
-        self, realization: Realization, storage: Storage | None, box: ParameterBox
-    ) -> Certificate:
-        name = property_name(self.preserve)
-        if isinstance(realization, MomentForm):
+    def _certify(self, members: Realization, parts: list[_Part], box: ParameterBox) -> Certificate:
+        name, first = property_name(self.preserve), parts[0].realization
+        if isinstance(first, MomentForm):
             remedy = "Use form='projection', which keeps it by construction, or choose other poles."
-            fixed = name == "stability" and is_constant(realization.gain)
-            if fixed and not stability(realization(box.center)).failure:
+            fixed = name == "stability" and is_constant(first.gain)
+            if fixed and not stability(members(box.center)).failure:
                 evidence = "S - G L is the same at every p, and its poles are stable."
                 return Certificate(name, True, evidence)
-        elif name is not None and storage is not None and storage.argument:
-            return storage.certificate(name, "Every member inherits it, as a projection.")
-        else:
-            remedy = "No X(p) is known for the whole range. Use pmor.reduce, or pass storage=X(p)."
-        return check_members(realization, box, self.preserve, remedy)
+            return check_members(members, box, self.preserve, remedy)
+        storages = [part.storage for part in parts]
+        proven = joint_certificate(storages, name, "Every member inherits it, as a projection.")
+        remedy = "No X(p) is known for the whole range. Use pmor.reduce, or pass storage=X(p)."
+        return proven or check_members(members, box, self.preserve, remedy)
 
     def __repr__(self) -> str:
-        return f"<{type(self).__name__} on {self.p_range}>"
+        return f"<{type(self).__name__} on {self._box.p_range}>"
+
+
+def _with_moment(part: _Part, moment: Expansion) -> _Part:
+    members = part.realization
+    members = replace(members, moment=moment) if isinstance(members, MomentForm) else members
+    return _Part(members, moment, part.storage)

@@ -226,6 +226,12 @@ class NonlinearReducer:
             _signals=signals,
             certificate=dynamics[1],
             error_estimate=error if np.isfinite(error) else None,
+            report=(
+                f"Route: NonlinearReducer, from data at {len(data)} parameter values.\n"
+                f"The held-out errors are {fit.time_error:.1e} in time, {fit.parameter_error:.1e} "
+                f"in the parameters and {fit.amplitude_error:.1e} in the amplitudes.\n"
+                f"Certificate: {dynamics[1]}"
+            ),
             _observer=dynamics[0],
             _kappa=fit.kappa,
             _region=Region.around(states, self._generator, history, memory),

@@ -1,8 +1,8 @@
 """Reduction by a Taylor series of Pi(p)."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, Self
 
 from ..arrays import Array, whole_number
 from ..functions.features import Expansion, Powers
@@ -42,11 +42,16 @@ class SeriesExpansionReducer(ModelBasedReducer):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        self._powers(ParameterBox.from_range(self.p_range))
+        self._powers(self._box)
 
     def _powers(self, box: ParameterBox) -> Powers:
         center = box.center if self.center is None else box.point(self.center, "center")
         return series_powers(box, center, whole_number(self.terms, "terms"))
+
+    def _on_piece(self, box: ParameterBox) -> Self:
+        """No series reaches past a kink, so each piece has its own."""
+        center = self._powers(self._box).center
+        return replace(self, p_range=box, center=center if box.contains(center) else None)
 
     def _approximate(
         self,

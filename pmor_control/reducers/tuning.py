@@ -33,7 +33,7 @@ def best_of(
     options = list(candidates)
     if len(options) == 1:
         return options[0]
-    points = np.vstack([model.box.corners()[:8], model.box.scatter(2 * model.box.dim, 4)])
+    points = np.vstack([model.box.corners(8), model.box.scatter(2 * model.box.dim, 4)])
     errors = np.zeros((len(points), len(options)))
     for j, point in enumerate(points):
         response = Response(model.at(point).continuous())

@@ -148,7 +148,12 @@ def changed(index, change):
         (changed(0, lambda A, p: A * (1 + 1j)), {}, "complex"),
         (changed(0, lambda A, p: A * (1 + (p > 0.62))), {}, "jumps near p = 0.6"),
         (lambda p: {}["stiffness"], {}, "raised KeyError"),
-        (lambda p: pmor.examples.synthetic(p, states=60 + 2 * int(p > 0.8)), {}, "changes size"),
+        (
+            lambda p: pmor.examples.synthetic(p, states=60 + 2 * int(p > 0.8)),
+            {},
+            "jumps near p = 0.8",
+        ),
+        (lambda p: ct.rss(9, 1 + int(p > 0.8)), {}, "changes size"),
         (small_synthetic, {"p_range": (1, 0.5)}, "reversed"),
         (small_synthetic, {"frequencies": np.arange(1, 31)}, "not below"),
         (small_synthetic, {"form": "modal"}, "form"),

@@ -183,6 +183,7 @@ def test_coefficients_that_change_by_many_decades(order, p_range):
         assert is_stable(family[p]) and matched.moment(p).item() == pytest.approx(1, abs=1e-3)
 
 
-def test_a_range_that_is_too_wide_for_the_arithmetic_is_refused():
-    with pytest.raises(pmor.ReductionError, match="fewer decades"):
-        pmor.reduce(lambda p: ct.tf(1, [p, 1]), (1e-8, 1e8))
+def test_a_time_constant_over_sixteen_decades():
+    family = pmor.reduce(lambda p: ct.tf(1, [p, 1]), (1e-8, 1e8))
+    for p in np.geomspace(1e-8, 1e8, 30):
+        assert family[p](1j / p) == pytest.approx(0.5 - 0.5j, abs=1e-6)

@@ -34,6 +34,8 @@ def compressed(
     `galerkin` they are equal, so that the model's E stays a storage matrix.
     """
     model, box, rounding = truncation.model, truncation.model.box, truncation.rounding
+    if any(len(balanced.stable.right) < model.order for _, balanced in balancings):
+        return model, 0.0  # Modes at z = -1 are outside the balanced directions.
     points = box.survey(3 * box.dim, seed=12)
     references = workers.map(reference, points)
     ranking = list(range(len(points)))

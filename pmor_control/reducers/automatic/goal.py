@@ -9,6 +9,8 @@ import numpy as np
 
 from ...arrays import real_number, whole_number
 from ...errors import ReductionError
+from ...following.samples import Measure
+from ...linalg.balancing import Balanced
 from ...linalg.norms import EVERYWHERE, Band
 from ...linalg.system import warped_frequency
 
@@ -34,7 +36,17 @@ class Goal:
             EVERYWHERE if band is None else _check_band(band),
         )
 
-    def image_band(self, dt: float) -> Band:
+    def expected(self, balanced: Balanced, peak: float) -> float:
+        """For an order: the first Hankel singular value that it leaves out, over the `peak`."""
+        assert self.order is not None
+        tail = balanced.hsv[max(self.order - balanced.others.order, 0) :].max(initial=0)
+        return float(np.clip(tail / (peak or 1.0), 1e-9, 1e-2))
+
+    def measure(self, dt: float) -> Measure:
+        """A band says which frequencies matter. Without one, a slow pole must not hide the rest."""
+        return Measure(self._image_band(dt), lift=self.band == EVERYWHERE)
+
+    def _image_band(self, dt: float) -> Band:
         """The band for the continuous-time image of a plant with the sampling time `dt`."""
         low, high = self.band
         if low * dt >= np.pi:

@@ -1,12 +1,12 @@
-"""The last step of `reduce`: the least order that meets the tolerance, and its error."""
+"""The third step of `reduce`: the least order at which the members meet the tolerance."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ...arrays import Array
 from ...families.truncation import Truncation
+from ...following.samples import Measure
 from ...linalg.balancing import Balanced
 from ...linalg.norms import EVERYWHERE, Reference
 from ...linalg.system import System
@@ -14,8 +14,6 @@ from ...parallel import Workers
 
 _MARGIN = 0.88
 """The share of the tolerance that may be used at the points, so that it holds between them."""
-
-_VALIDATIONS = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,64 +25,61 @@ class _Case:
     balanced: Balanced
     reference: Reference
 
+    @property
+    def kept(self) -> int:
+        """How many modes are not stable."""
+        return self.balanced.others.order + self.system.order - self.reference.system.order
+
     def error(self, truncation: Truncation) -> float:
-        if self.balanced.others.order > truncation.order:
+        if self.kept > truncation.order:
             return np.inf
         member = truncation.member(self.system, self.balanced, self.point)
         return self.reference.error(member.continuous(), truncation.weights)
 
 
 class OrderSearch:
-    """Errors of `truncation`'s members. `reference` gives the response that they should have."""
+    """Errors of `truncation`'s members against its own model, which is one of so many `pieces`."""
 
     def __init__(
-        self, truncation: Truncation, reference: Callable[[Array], Reference], workers: Workers
+        self, truncation: Truncation, measure: Measure, pieces: int, workers: Workers
     ) -> None:
         # Artefacts must show as errors here, not as warnings.
         self._truncation = replace(truncation, plant_is_stable=False)
-        self._reference, self._workers, self._box = reference, workers, truncation.model.box
+        self._measure, self._workers, self._box = measure, workers, truncation.model.box
+        affordable = np.clip(5e7 / truncation.model.order**3, 8, 28) * np.sqrt(self._box.dim)
+        self._count = max(int(affordable / np.sqrt(pieces)), 3)
+        self._cases: list[_Case] = []
+        self._order = 0
 
-    def estimate(self, order: int, seed: int = 0) -> tuple[float, Array]:
-        """The worst error on the faces and inside the range, at fresh points, and where it is."""
-        box, truncation = self._box, replace(self._truncation, order=order)
-        inside = box.scatter(4 + 4 * box.dim, seed=20 + seed)
-        # Errors tend to peak at the corners, which were used, so go just inside them.
-        corners = (box.corners()[:16] == box.high) * (1 - 2e-3) + 1e-3
-        points = np.vstack([inside, box.spread(corners)])
+    def error(self, point: Array, order: int) -> float:
+        return self._prepared(point[None])[0].error(replace(self._truncation, order=order))
 
-        def error(point: Array) -> float:
-            return _Case(point, *truncation.balance(point), self._reference(point)).error(
-                truncation
-            )
-
-        errors = self._workers.map(error, points, "Validating")
-        return max(errors), points[int(np.argmax(errors))]
-
-    def least_order(self, tol: float, spent: float, more_points: Array) -> tuple[int, float]:
-        """The order and its estimate, where the intermediate models have used `spent` of `tol`."""
-        box, size = self._box, self._truncation.model.order
-        count = int(np.clip(5e7 / size**3, 8, 28) * np.sqrt(box.dim))
-        cases = self._cases(np.vstack([box.survey(count, seed=13), more_points]))
+    def least_order(self, tol: float, spent: float, start: int, more_points: Array) -> int:
+        """The first order from `start` on that meets `tol`, of which `spent` is used already."""
+        box, first = self._box, not self._cases
+        if start == self._order and not len(more_points):
+            return start
+        cases = self._cases
+        cases += self._prepared(
+            np.vstack([box.survey(self._count, seed=13), more_points]) if first else more_points
+        )
         target = max(_MARGIN * tol - spent, min(spent, tol / 2), 1e-13)
-        order = max(self._lower_bound(case, target) for case in cases)
-        for attempt in range(_VALIDATIONS):
-            order, errors = self._first_passing(cases, order, target)
-            for width in (0.5, 0.15):
-                cases += self._cases(self._around(cases, errors, width / count ** (1 / box.dim)))
-                order, errors = self._first_passing(cases, order, target)
-            estimate, worst = self.estimate(order, attempt)
-            if estimate <= max(0.95 * tol - spent / 2, 2 * spent) or max(errors) > target:
-                break
-            cases += self._cases(worst[None])
-        return order, estimate
+        order = max(start, *(self._lower_bound(case, target) for case in cases))
+        order, errors = self._first_passing(order, target)
+        for width in (0.5, 0.15) if max(errors) > target / 5 else ():
+            cases += self._prepared(self._around(errors, width / self._count ** (1 / box.dim)))
+            order, errors = self._first_passing(order, target)
+        self._order = order
+        return order
 
-    def _cases(self, points: Array) -> list[_Case]:
+    def _prepared(self, points: Array) -> list[_Case]:
         truncation = self._truncation
 
         def prepare(point: Array) -> _Case:
             system, balanced = truncation.balance(point)
-            own = Reference(system.continuous(), truncation.band, truncation.rounding)
-            return _Case(point, system, balanced, own)
+            return _Case(
+                point, system, balanced, self._measure.reference(system, truncation.rounding)
+            )
 
         return self._workers.map(prepare, points, "Choosing the order")
 
@@ -92,13 +87,12 @@ class OrderSearch:
         """No model errs by less than the first Hankel singular value that it leaves out."""
         level = target * case.reference.peak(self._truncation.weights)
         needed = (case.balanced.hsv > level).sum() if self._truncation.band == EVERYWHERE else 0
-        return max(case.balanced.others.order + int(needed), 1)
+        return max(case.kept + min(int(needed), case.balanced.rank), 1)
 
-    def _first_passing(
-        self, cases: list[_Case], order: int, target: float
-    ) -> tuple[int, list[float]]:
+    def _first_passing(self, order: int, target: float) -> tuple[int, list[float]]:
         """The first order from `order` on that meets `target`, or the last that is any use."""
-        most = max(case.balanced.others.order + case.balanced.rank for case in cases)
+        cases = self._cases
+        most = max(case.kept + case.balanced.rank for case in cases)
         most = self._truncation.model.order if self._truncation.one_sided else most
         hardest = cases[0]
         while True:
@@ -110,10 +104,10 @@ class OrderSearch:
                 hardest = cases[int(np.argmax(errors))]
             order += 1
 
-    def _around(self, cases: list[_Case], errors: list[float], width: float) -> Array:
+    def _around(self, errors: list[float], width: float) -> Array:
         """Points on either side of the worst ones, in case the error peaks between the samples."""
         box = self._box
-        worst = box.fractions(np.array([cases[k].point for k in np.argsort(errors)[-2:]]))
+        worst = box.fractions(np.array([self._cases[k].point for k in np.argsort(errors)[-2:]]))
         steps = width * np.vstack([np.eye(box.dim), -np.eye(box.dim)])
         near = (worst[:, None] + steps).reshape(-1, box.dim)
         return box.spread(near[((near > 0) & (near < 1)).all(axis=1)])

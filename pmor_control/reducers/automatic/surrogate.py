@@ -1,25 +1,23 @@
 """The first step of `reduce`: a dense model of moderate size that stands in for the plant."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ...arrays import Array
+from ...following.samples import Measure
 from ...linalg.balancing import Balanced
-from ...linalg.modes import on_axis
-from ...linalg.norms import EVERYWHERE, Band, Reference, channel_weights
-from ...moments.greedy import LARGEST_BASIS, GreedySearch, axis_rounding
+from ...linalg.modes import axis_rounding, unstable_count, usual_rounding
+from ...linalg.norms import EVERYWHERE, Reference, channel_weights
+from ...moments.greedy import LARGEST_BASIS, GreedySearch
 from ...parallel import Workers
-from ...plants.checked import CheckedPlant
+from ...plants.checked import CheckedPlant, with_fixed_states_apart
 from ...plants.parametric import ParametricSystem
 from ...preservation import weighting
 from ...preservation.diagnosis import LackingError, true_unstable_poles
 from ...preservation.storage import Storage, StorageSearch
 from ...preservation.supply import Supply
 from .goal import Goal
-
-SHARE = 0.04
-"""The part of the error that each intermediate model may add."""
 
 _WHOLE_WITH_STORAGE = 150
 _WHOLE_WITHOUT = 500
@@ -31,7 +29,12 @@ _PROVEN_UP_TO = 200
 class StandIn:
     model: ParametricSystem
     error: float
-    """Relative to the plant, from direct solves."""
+    """Relative to the plant, that of its copy included."""
+    sampled: float
+    """The part of `error` that direct solves found; 0 where the copy is taken whole."""
+    converged: bool
+    share: float
+    """The part of the tolerance that it was allowed."""
     rounding: float
     storage: Storage | None
     """What proves or shows the plant's property."""
@@ -41,76 +44,100 @@ class StandIn:
     """Whether the model has unstable poles that the plant lacks."""
 
 
-def stand_in(plant: CheckedPlant, supply: Supply | None, goal: Goal, workers: Workers) -> StandIn:
+def stand_in(
+    plant: CheckedPlant,
+    supply: Supply | None,
+    goal: Goal,
+    measure: Measure,
+    share: float,
+    pieces: int,
+    workers: Workers,
+) -> StandIn:
+    """For `plant`, which is one of so many `pieces`. It may add `share` of the error."""
+    plant = with_fixed_states_apart(plant)
     system, box = plant.system, plant.system.box
     search = StorageSearch(plant, supply, workers)
     storage = search.complete() if supply else search.structural()
     usable = storage or search.structural(strict=False, prove=False)
     weighted = usable.weighted if usable else weighting.plain(system)
     large = weighted.system
-    rounding, band = (
-        axis_rounding(large.at(box.center), plant.inexactness),
-        goal.image_band(system.dt),
+    own = axis_rounding(large.at(box.center), plant.inexactness)
+    rounding = max(min(own, _slowest_rounding(plant, own)), plant.rounding, measure.blur)
+    whole, error, converged = (
+        system.order <= (_WHOLE_WITH_STORAGE if usable else _WHOLE_WITHOUT),
+        0.0,
+        True,
     )
-    whole = system.order <= (_WHOLE_WITH_STORAGE if usable else _WHOLE_WITHOUT)
     if not whole:
         # Without a storage, a model that is wrong outside the band may well be unstable there.
-        reach, fits = band if usable else EVERYWHERE, system.order <= _WHOLE_AS_LAST_RESORT
-        found = GreedySearch(large, workers, rounding, reach, weighted.kinematics).run(
-            _Accuracy(goal, band, rounding),
+        reach, fits = measure.band if usable else EVERYWHERE, system.order <= _WHOLE_AS_LAST_RESORT
+        found = GreedySearch(
+            large, workers, rounding, reach, weighted.kinematics, measure.lift
+        ).run(
+            _Accuracy(goal, measure, share, rounding),
             "Sampling",
             2 * system.order // 5 if fits else LARGEST_BASIS,
         )
-        model, error, whole = found.model, found.error, fits and not found.converged
+        model, error, converged = found.model, found.error, found.converged
+        whole = fits and not converged
     if whole:
-        model, error = large.project(np.eye(large.order), np.eye(large.order)), 0.0
-    error += plant.error
+        model, error = large.project(np.eye(large.order), np.eye(large.order), large.E is None), 0.0
     model, points = model.normalised()[0], box.survey(4 * box.dim, seed=11)
+    first = StandIn(
+        model, error + plant.error, error, converged, share, rounding, storage, points[:0]
+    )
     if storage is not None:
-        return StandIn(model, error, rounding, storage, points[:0])
-
-    def unstable_count(point: Array) -> int:
-        poles = np.linalg.eigvals(model.at(point).continuous().A)
-        return int(((poles.real > 0) | on_axis(poles, rounding)).sum())
-
-    suspects = points[np.array(workers.map(unstable_count, points)) > 0]
+        return first
+    counts = workers.map(lambda point: unstable_count(model.at(point), rounding), points)
+    suspects = points[np.array(counts) > 0]
     if not whole:
         found_at = workers.map(lambda p: true_unstable_poles(large.at(p), model.at(p)), suspects)
         confirmed = suspects[np.array([bool(poles) for poles, _ in found_at], dtype=bool)]
-        artefacts = any(spurious for _, spurious in found_at)
-        return StandIn(model, error, rounding, None, confirmed, artefacts)
-    if not len(suspects) and system.order * box.dim <= _PROVEN_UP_TO:
+        return replace(first, unstable_at=confirmed, artefacts=any(false for _, false in found_at))
+    # The copy of a plant that was only followed has high degrees in each of its parameters.
+    effort = system.order * pieces * (box.dim if plant.own_states else box.dim**3)
+    if not len(suspects) and effort <= _PROVEN_UP_TO:
         try:
             storage = search.complete()
         except LackingError as lack:
-            suspects = lack.point[None]
-    return StandIn(model, error, rounding, storage, suspects)
+            doubted = unstable_count(model.at(lack.point), rounding) > 0
+            suspects = lack.point[None][: int(doubted)]
+    return replace(first, storage=storage, unstable_at=suspects)
+
+
+def _slowest_rounding(plant: CheckedPlant, usual: float) -> float:
+    """Less than `usual` where uncoupled poles are known although they are slower than that."""
+    system = plant.system
+    if system.order > _WHOLE_WITH_STORAGE or system.E is not None or system.dt:
+        return usual
+    systems = [system.at(point) for point in system.box.corners(8)]
+    pairs = [
+        (axis_rounding(s, plant.inexactness), usual_rounding(s, plant.inexactness)) for s in systems
+    ]
+    return min((found for found, plain in pairs if found < plain), default=usual)
 
 
 class _Accuracy:
     """What the stand-in may err by, relative to the peaks of the latest models."""
 
-    def __init__(self, goal: Goal, band: Band, rounding: float) -> None:
-        self._goal, self._band, self._rounding = goal, band, rounding
+    def __init__(self, goal: Goal, measure: Measure, share: float, rounding: float) -> None:
+        self._goal, self._band, self._share, self._rounding = goal, measure.band, share, rounding
         self._round = self._hardest = 0
 
     def __call__(self, references: list[Reference]) -> float:
         weights, count = channel_weights(references), len(references)
         if self._goal.order is None:
-            return SHARE * min(self._tolerated(weights, reference) for reference in references)
+            return self._share * min(self._tolerated(weights, one) for one in references)
         # Balancing is costly, so it is kept to the hardest point so far and one other.
         self._round += 1
         chosen = sorted({self._hardest, self._round % count}) if self._round > 2 else range(count)
         errors = [self._expected(weights, references[k]) for k in chosen]
         self._hardest = chosen[int(np.argmax(errors))]
-        return SHARE * max(errors)
+        return self._share * max(errors)
 
     def _expected(self, weights: Array, reference: Reference) -> float:
-        """The first Hankel singular value that the order leaves out."""
-        assert self._goal.order is not None
         balanced = Balanced.of(reference.system, self._rounding, weights, self._band)
-        tail = balanced.hsv[max(self._goal.order - balanced.others.order, 0) :]
-        return float(np.clip(tail.max(initial=0) / reference.peak(weights), 1e-9, 1e-2))
+        return self._goal.expected(balanced, reference.peak(weights))
 
     def _tolerated(self, weights: Array, reference: Reference) -> float:
         assert self._goal.tol is not None

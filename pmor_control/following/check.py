@@ -1,0 +1,193 @@
+"""The last step of every linear reduction: members against the factory's own output."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..arrays import Array
+from ..linalg.modes import axis_rounding
+from ..linalg.norms import Reference
+from ..linalg.response import gains, peak, pole_span
+from ..linalg.shifted import ShiftedSolver, SingularShiftError
+from ..linalg.subspaces import Subspace
+from ..linalg.system import System, image_points, true_frequency
+from ..parallel import Workers
+from ..parameters import ParameterBox
+from .samples import Sample, Sampler, curve
+
+_CORNERS = 16
+"""With more corners than this, the worst is sought by changing one parameter at a time."""
+
+_SOLVED_STATES = 40_000
+"""States times solves that the check of a guided large plant may take: a tenth of its reduction."""
+
+_SWEEP = 14
+"""Frequencies of a first sweep: two to a decade for most plants, after which a projection guides."""
+
+
+@dataclass(frozen=True, eq=False)
+class Guide:
+    """A small model that says where a member of a large plant errs most, so that few solves do."""
+
+    system: System
+    rounding: float
+    trusted: bool
+    """Whether it was made from the very matrices that the factory gives."""
+
+
+@dataclass(frozen=True, eq=False)
+class Check:
+    """The worst relative `error` at `count` points, and where it is. `omega` is in rad/s."""
+
+    error: float
+    point: Array
+    omega: float
+    count: int = 1
+
+    def note(self, box: ParameterBox) -> str:
+        return (
+            f"Members were checked against the plant's own output at {self.count} values. The "
+            f"error is worst at {box.describe(self.point)} and {self.omega:.4g} rad/s, where it "
+            f"is {self.error:.2e}."
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class LastCheck:
+    """Compares `member` with the plant of `sampler`.
+
+    With `keeps_modes`, a member that lacks an unstable mode of the plant has an infinite error.
+    """
+
+    member: Callable[[Array], System]
+    sampler: Sampler
+    workers: Workers
+    guide: Callable[[Sample], Guide] | None = None
+    keeps_modes: bool = False
+
+    def everywhere(self, more: Array | None = None, seed: int = 0) -> Check:
+        """At the corners, at fresh points and at `more`, and then around the worst of them."""
+        box, order = self.sampler.box, self.sampler.factory.first.system.order
+        cheap, swept = order <= 30, not (self.guide or self.sampler(box.low).small)
+        fresh = box.scatter((1 if swept else 16 if cheap else 4) * (box.dim + 1), seed=20 + seed)
+        corners = box.corners(4 if swept else _CORNERS)
+        points = np.vstack([corners, fresh, *([] if more is None else [more])])
+        found = self._all(points, len(points))
+        if len(corners) < 2**box.dim and not swept:
+            for start in sorted(found[: len(corners)], key=lambda check: -check.error)[:3]:
+                found += self._climb(start)
+        for width in 0.3 ** np.arange(1, 4 * cheap) / len(fresh) ** (1 / box.dim):
+            worst = max(found, key=lambda check: check.error)
+            steps = width * np.vstack([np.eye(box.dim), -np.eye(box.dim)])
+            near = box.fractions(worst.point[None]) + steps
+            found += self._all(box.spread(near[((near > 0) & (near < 1)).all(axis=1)]))
+        return replace(max(found, key=lambda check: check.error), count=len(found))
+
+    def at(self, points: Array) -> Check:
+        """At `points` alone."""
+        return replace(max(self._all(points), key=lambda check: check.error), count=len(points))
+
+    def _climb(self, corner: Check) -> list[Check]:
+        """Move to the worst neighbouring corner, for as long as that is worse."""
+        box, found = self.sampler.box, []
+        while True:
+            other = np.where(corner.point == box.low, box.high, box.low)
+            found += (near := self._all(np.where(np.eye(box.dim), other, corner.point)))
+            worst = max(near, key=lambda check: check.error)
+            if not worst.error > 1.001 * corner.error:
+                return found
+            corner = worst
+
+    def _all(self, points: Array, sharing: int = _SOLVED_STATES) -> list[Check]:
+        """`sharing` is the number of points over which the solves of a large plant are spread."""
+        workers = self.workers.suited_to(self.sampler.factory.first.system.A)
+        found: list[Check] = []
+        # The factory is called from this thread alone, and few large plants are held at once.
+        for start in self.workers.track(range(0, len(points), 4), "Checking", None):
+            cases = [
+                (self.sampler(point), self.member(point)) for point in points[start : start + 4]
+            ]
+            found += workers.map(lambda case: self._one(*case, sharing), cases)
+        return found
+
+    def _one(self, sample: Sample, member: System, sharing: int) -> Check:
+        if sample.small or sample.silent:
+            error, omega = sample.error(member) if sample.small else _static(sample).error(member)
+            error = (
+                np.inf if sample.small and sample.other_modes(member, self.keeps_modes) else error
+            )
+        elif self.guide is None:
+            error, omega = _swept(sample, member)
+        else:
+            solves = _SOLVED_STATES // (sample.given.system.order * sharing)
+            error, omega = _guided(sample, member, self.guide(sample), solves)
+        return Check(error, sample.point, float(true_frequency(omega, member.dt)))
+
+
+def _static(sample: Sample) -> Sample:
+    s = sample.given.system
+    empty = System(np.zeros((0, 0)), s.B[:0], s.C[:, :0], s.D, None, s.dt)
+    return sample.of(empty)
+
+
+def _guided(sample: Sample, member: System, guide: Guide, solves: int) -> tuple[float, float]:
+    """Direct solves where the guide sees the worst error, at resonances, and across the band."""
+    weights, (response, poles) = sample.measure.channels(member), curve(member)
+    reference = sample.measure.reference(guide.system, guide.rounding)
+    own = curve(guide.system)[0] if member.dt else None
+    error, where = reference.worst(response, poles, weights, own)
+    # The draw differs from point to point, so that together they cover the band.
+    rng = np.random.default_rng(np.sort(sample.point).view(np.uint64))
+    grid = reference.grid(spacing=1.0)
+    chances = gains(reference.bounded(grid) * weights) + 1e-300
+    count = min(int(np.clip(solves, 1 if guide.trusted else 6, 6)) - 1, len(grid))
+    omega = np.append(where, rng.choice(grid, count, replace=False, p=chances / chances.sum()))
+    errors = reference.misses(sample.values(omega), response(omega), weights)
+    return max((error, where), (float(errors.max()), float(omega[errors.argmax()])))
+
+
+def _swept(sample: Sample, member: System) -> tuple[float, float]:
+    """Direct solves across the band, and then where a projection onto their states sees more."""
+    plant, weights, (response, poles) = (
+        sample.regular,
+        sample.measure.channels(member),
+        curve(member),
+    )
+    space, rounding = Subspace(plant.order, 1e-10), axis_rounding(plant)
+    sharp = poles[poles.imag > 5 * np.abs(poles.real)].imag
+    fresh = np.append(np.geomspace(*pole_span(poles, 100), _SWEEP), sharp[:: len(sharp) // 4 + 1])
+    omega, values = np.zeros(0), np.zeros((0, *member.D.shape), dtype=complex)
+    for last in (False, False, True):
+        solved = {w: x for w in fresh.tolist() if (x := _states(plant, w)) is not None}
+        omega = np.append(omega, list(solved))
+        values = np.concatenate([values, *([plant.C @ x + plant.D] for x in solved.values())])
+        if last or not solved:
+            break
+        states = np.hstack([x.sum(axis=1, keepdims=True) for x in solved.values()])
+        space.extend(np.hstack([states.real, states.imag]))
+        V = space.basis
+        small = replace(plant.project(V, V), E=None if plant.E is None else V.T @ (plant.E @ V))
+        fresh = _suspects(sample.measure.reference(small, rounding), member, weights)
+    sizes, errors = gains(values * weights), gains((values - response(omega)) * weights)
+    return float(errors.max() / (sizes.max() or 1.0)), float(omega[errors.argmax()])
+
+
+def _suspects(reference: Reference, member: System, weights: Array) -> Array:
+    """Where `reference` peaks, where it differs most from `member`, and its highest resonances."""
+    response, poles = curve(member)
+    top = peak(lambda omega: gains(reference.bounded(omega)), reference.grid())[1]
+    sharp = reference.poles.imag[reference.poles.imag > 5 * np.abs(reference.poles.real)]
+    misses = gains(reference.response(1j * sharp) - response(sharp))
+    return np.unique(
+        [top, reference.worst(response, poles, weights)[1], *sharp[np.argsort(-misses)[:2]]]
+    )
+
+
+def _states(plant: System, omega: float) -> Array | None:
+    try:
+        return ShiftedSolver(plant, complex(image_points(omega, plant.dt))).solve(plant.B)
+    except SingularShiftError:
+        return None

@@ -1,0 +1,65 @@
+"""A small dense system with the response of one large plant."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+from ..linalg.modes import all_modes, axis_rounding
+from ..linalg.norms import Reference
+from ..linalg.scaling import exact_scales
+from ..linalg.system import System
+from ..moments.greedy import LARGEST_BASIS, GreedySearch
+from ..parallel import Workers
+from ..plants.checked import LARGEST_DENSE, CheckedPlant, well_scaled
+from ..plants.matrices import Signals
+from ..plants.parametric import ParametricSystem
+from ..preservation import weighting
+from ..preservation.diagnosis import true_unstable_poles
+from ..preservation.storage import StorageSearch
+
+WHOLE_UP_TO = 300
+"""Up to this order, one eigendecomposition takes less time than sampling the plant."""
+
+
+def in_good_units(system: System) -> System:
+    """A small system, explicit and in states that suit the arithmetic."""
+    system = system.explicit()
+    return system.in_units(exact_scales(system)) if system.order else system
+
+
+def condensed(
+    system: System, accuracy: Callable[[Reference], float], workers: Workers
+) -> tuple[System, float]:
+    """The plant itself if it is small, or else a projection of it; E must be regular.
+
+    `accuracy` says from the projection so far what it may err by. Also returns the error where
+    that was missed, and otherwise 0.
+    """
+    if system.order <= WHOLE_UP_TO:
+        return in_good_units(system), 0.0
+    plant = ParametricSystem.constant(system)
+    center, fits = plant.box.center, system.order <= LARGEST_DENSE
+    if fits and not plant.sparse:
+        return well_scaled(plant).at(center).explicit(), 0.0
+    checked = CheckedPlant(plant, Signals.default(*plant.shape[::-1]), plant.sparse)
+    storage = StorageSearch(checked, None, workers).structural(strict=False, prove=False)
+    weighted = storage.weighted if storage else weighting.plain(plant)
+    large = weighted.system.at(center)
+    search = GreedySearch(
+        weighted.system, workers, axis_rounding(large), kinematics=weighted.kinematics
+    )
+    found = search.run(
+        lambda references: accuracy(references[0]),
+        largest=system.order // 3 if fits else LARGEST_BASIS,
+    )
+    if not found.converged and fits:
+        return well_scaled(plant).at(center).explicit(), 0.0
+    copy = found.model.at(center).explicit()
+    confirmed, spurious = true_unstable_poles(large, copy)
+    copy = _stable_part(copy) if spurious and not confirmed else copy
+    return copy, 0.0 if found.converged else found.error
+
+
+def _stable_part(system: System) -> System:
+    image = system.continuous()
+    modes = all_modes(image)
+    return replace(modes.split(modes.poles.real < 0)[0].system, D=image.D).discrete(system.dt)

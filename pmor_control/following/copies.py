@@ -1,0 +1,128 @@
+"""The two kinds of polynomial copy that the reducers work on: exact, or in pieces."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..arrays import Array
+from ..errors import NotSmoothError, ReductionError
+from ..functions.piecewise import Cells
+from ..linalg.scaling import row_sizes
+from ..linalg.system import System
+from ..parallel import Workers
+from ..parameters import ParameterBox
+from ..plants.checked import NO_DYNAMICS, CheckedPlant, check_plant
+from .pieces import Follower
+from .samples import Sample, Sampler
+
+_LARGEST_JUMP = 1e-2
+"""Smaller steps are taken for a change of method inside the factory, and are followed."""
+
+_SAME_ENTRIES = 1e-9
+"""Rows that agree this well are the same but for rounding, or the noise of a finite difference."""
+
+_NO_OWN_STATES = (
+    "storage and lyapunov_weight refer to the plant's states, but these change from call to call. "
+    "Leave the option out, and the library finds its own."
+)
+
+
+@dataclass(frozen=True, eq=False)
+class PlantCopy:
+    """The plant as polynomial matrices: one of `pieces` on each of `cells`."""
+
+    box: ParameterBox
+    cells: Cells
+    pieces: list[CheckedPlant]
+    notes: list[str]
+    """Sentences for the family's report."""
+
+    @property
+    def order(self) -> int:
+        return max(piece.system.order for piece in self.pieces)
+
+    @property
+    def error(self) -> float:
+        return max(piece.error for piece in self.pieces)
+
+    def at(self, point: Array) -> System:
+        k, point = self.cells.locate(point)
+        return self.pieces[k].system.at(point)
+
+    def fresh_points(self, seed: int) -> Array:
+        """One point in each piece, if there are several."""
+        boxes = [piece.system.box for piece in self.pieces if len(self.pieces) > 1]
+        points = [box.scatter(1, seed + k) for k, box in enumerate(boxes)]
+        return np.clip(np.vstack(points), *self.cells.serves) if points else self.box.corners(0)
+
+    def has_matrices_of(self, sample: Sample) -> bool:
+        own, given = self.at(sample.point), sample.given.system
+        if own.order != given.order:
+            return False
+        pairs = (own.A, given.A), (own.mass, given.mass), (own.B.T, given.B.T), (own.C, given.C)
+        return all(np.all(row_sizes(M - N) <= _SAME_ENTRIES * row_sizes(N)) for M, N in pairs)
+
+
+def exact_copy(sampler: Sampler, accuracy: float, thorough: bool, samples: int) -> PlantCopy:
+    """One polynomial that has the plant's entries to rounding, from at most that many `samples`.
+
+    Raises `NotSmoothError` where there is none, or where its response misses the `accuracy`.
+    """
+    box, first = sampler.box, sampler(sampler.box.scatter(1)[0])
+    if np.isfinite(sampler.measure.horizon):
+        raise NotSmoothError("The plant's fastest pole scatters from call to call.")
+    rational = first.given.polynomials is not None
+    if rational and first.regular.order != first.given.system.order:
+        raise NotSmoothError("The transfer function repeats or cancels poles that are not stable.")
+    plant = check_plant(sampler.factory, thorough, samples)
+    system = plant.system
+    degree = int(system.features.degrees.sum(axis=1).max())
+    if first.small and (rational or degree > 1 or not system.mass.constant):
+        for point in np.vstack([box.corners(4), box.scatter(2, seed=18)]):
+            error = sampler(point).error_of_any(system.at(point))
+            if not error <= accuracy:
+                raise NotSmoothError(f"Its response errs by {error:.1e} at {box.describe(point)}.")
+    ends = np.array([[box.low], [box.high]])
+    form = "affine in the parameters" if degree <= 1 else f"polynomials of degree {degree}"
+    return PlantCopy(box, Cells(ends, ends), [plant], [f"The matrices are {form}, to rounding."])
+
+
+def piecewise_copy(
+    sampler: Sampler, accuracy: float, hard: Array, workers: Workers, own_states: bool = False
+) -> PlantCopy:
+    """Polynomials on pieces of the range, whose response is the plant's to `accuracy`.
+
+    It is checked at the points `hard` among others. With `own_states` it keeps the user's states.
+    """
+    first = sampler.factory.first
+    # The members of a family of ours differ by its error where they change over.
+    steps = 2 * (getattr(sampler.factory.plant, "error_estimate", None) or 0.0)
+    before = sampler.calls
+    found = Follower(sampler, accuracy, max(_LARGEST_JUMP, steps), own_states, workers).run(hard)
+    copies = found.copies
+    if own_states and not all(copy.complete and copy.way.users_states for copy in copies):
+        raise ReductionError(_NO_OWN_STATES)
+    if not any(np.any(c.system.B.terms) and np.any(c.system.C.terms) for c in copies):
+        raise ReductionError(NO_DYNAMICS)
+    pieces = [
+        CheckedPlant(
+            copy.system.padded(1),
+            first.signals,
+            first.sparse,
+            copy.way.users_states,
+            error=copy.error,
+            rounding=copy.rounding,
+        )
+        for copy in copies
+    ]
+    serves = np.array([(copy.cell.low, copy.cell.high) for copy in copies])
+    fitted = np.array([(copy.cell.box.low, copy.cell.box.high) for copy in copies])
+    copy = PlantCopy(sampler.box, Cells(serves.swapaxes(0, 1), fitted.swapaxes(0, 1)), pieces, [])
+    names = sorted({copy.way.name for copy in copies})
+    summary = (
+        f"The response is followed to {copy.error:.1e} by polynomials on {len(pieces)} piece(s), "
+        f"from {sampler.calls - before} calls, with the states {' or '.join(names)}."
+    )
+    return replace(copy, notes=[summary, *found.findings])
