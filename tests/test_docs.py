@@ -1,5 +1,6 @@
 import doctest
 import importlib
+import os
 import pkgutil
 import re
 from pathlib import Path
@@ -15,7 +16,9 @@ PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
 
 def blocks(page):
-    return re.findall(r"^```python\n(.*?)^```", page.read_text("utf-8"), re.M | re.S)
+    """Those marked "python data" read the public data, and run only where that is at hand."""
+    tag = "python(?: data)?" if Path(os.environ.get("PMOR_DATA") or "/none").is_dir() else "python"
+    return re.findall(rf"^```{tag}\n(.*?)^```", page.read_text("utf-8"), re.M | re.S)
 
 
 @pytest.mark.parametrize("page", list(filter(blocks, PAGES)), ids=lambda page: page.name)

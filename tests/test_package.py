@@ -60,7 +60,7 @@ def interface():
         names = {n for base in own for n in (*vars(base), *inspect.get_annotations(base))}
         for name in sorted(n for n in names if not n.startswith("_")):
             member = getattr(cls, name, None)
-            yield f"{cls.__name__}.{name}{signature(member) if inspect.isroutine(member) else ''}"
+            yield f"{cls.__name__}.{name}{signature(member) if inspect.isroutine(member) and callable(member) else ''}"
 
 
 def pinned(name):

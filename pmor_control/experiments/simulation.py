@@ -5,7 +5,7 @@ The solution is a steady state plus the free response that cancels it at time 0.
 
 import os
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -13,6 +13,7 @@ import numpy as np
 from ..arrays import Array
 from ..errors import ReductionError
 from ..linalg.descriptor import with_regular_mass
+from ..linalg.scaling import exact_scales
 from ..linalg.shifted import ShiftedSolver, SingularShiftError
 from ..linalg.system import System
 from ..parallel import Workers
@@ -23,6 +24,8 @@ from .spectrum import HARMFUL_TRANSIENT, Spectrum, spectrum_of
 from .tones import fit_tones
 
 _ATTEMPTS = 8
+_RESCALED_UP_TO = 150
+"""Companion forms need exact scales, and no transfer function has a higher order."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,6 +98,12 @@ def simulate(system: System, schedule: Schedule) -> Outcome:
     for a unit input, shape (outputs, inputs).
     """
     system = with_regular_mass(system)
+    if not system.order:
+        # A static gain is simulated with one state that nothing drives.
+        B, C = np.zeros((1, system.D.shape[1])), np.zeros((len(system.D), 1))
+        system = replace(system, A=np.full((1, 1), 0.0 if system.dt else -1.0), B=B, C=C, E=None)
+    elif system.E is None and isinstance(system.A, np.ndarray) and system.order <= _RESCALED_UP_TO:
+        system = system.in_units(exact_scales(system))
     w, offsets = schedule.frequencies, schedule.offsets
     steady_start, responses = np.zeros(system.B.shape), []
     for frequency, point in zip(w, system.points(w), strict=True):

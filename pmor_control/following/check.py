@@ -16,7 +16,7 @@ from ..linalg.subspaces import Subspace
 from ..linalg.system import System, image_points, true_frequency
 from ..parallel import Workers
 from ..parameters import ParameterBox
-from .samples import Sample, Sampler, curve
+from .samples import SMALL, Sample, Sampler, curve
 
 _CORNERS = 16
 """With more corners than this, the worst is sought by changing one parameter at a time."""
@@ -75,14 +75,19 @@ class LastCheck:
         fresh = box.scatter((1 if swept else 16 if cheap else 4) * (box.dim + 1), seed=20 + seed)
         corners = box.corners(4 if swept else _CORNERS)
         points = np.vstack([corners, fresh, *([] if more is None else [more])])
-        found = self._all(points, len(points))
+        found = self._all(points, _SOLVED_STATES // (order * len(points)))
         if len(corners) < 2**box.dim and not swept:
             for start in sorted(found[: len(corners)], key=lambda check: -check.error)[:3]:
                 found += self._climb(start)
+        if self.guide and order > SMALL:
+            # Few points, or none, have had a solve. The ends and the worst places get one.
+            inner = found[len(corners) : len(points)]
+            worst = [max(some, key=lambda check: check.error).point for some in (found, inner)]
+            ends = [box.low, box.high] * (_SOLVED_STATES < order * len(points))
+            found += self._all(np.unique([*ends, *worst], axis=0), 1)
         for width in 0.3 ** np.arange(1, 4 * cheap) / len(fresh) ** (1 / box.dim):
-            worst = max(found, key=lambda check: check.error)
             steps = width * np.vstack([np.eye(box.dim), -np.eye(box.dim)])
-            near = box.fractions(worst.point[None]) + steps
+            near = box.fractions(max(found, key=lambda check: check.error).point[None]) + steps
             found += self._all(box.spread(near[((near > 0) & (near < 1)).all(axis=1)]))
         return replace(max(found, key=lambda check: check.error), count=len(found))
 
@@ -101,8 +106,8 @@ class LastCheck:
                 return found
             corner = worst
 
-    def _all(self, points: Array, sharing: int = _SOLVED_STATES) -> list[Check]:
-        """`sharing` is the number of points over which the solves of a large plant are spread."""
+    def _all(self, points: Array, solves: int = 0) -> list[Check]:
+        """A large plant with a guide gets that many `solves` at each point."""
         workers = self.workers.suited_to(self.sampler.factory.first.system.A)
         found: list[Check] = []
         # The factory is called from this thread alone, and few large plants are held at once.
@@ -110,10 +115,10 @@ class LastCheck:
             cases = [
                 (self.sampler(point), self.member(point)) for point in points[start : start + 4]
             ]
-            found += workers.map(lambda case: self._one(*case, sharing), cases)
+            found += workers.map(lambda case: self._one(*case, solves), cases)
         return found
 
-    def _one(self, sample: Sample, member: System, sharing: int) -> Check:
+    def _one(self, sample: Sample, member: System, solves: int) -> Check:
         if sample.small or sample.silent:
             error, omega = sample.error(member) if sample.small else _static(sample).error(member)
             error = (
@@ -122,7 +127,6 @@ class LastCheck:
         elif self.guide is None:
             error, omega = _swept(sample, member)
         else:
-            solves = _SOLVED_STATES // (sample.given.system.order * sharing)
             error, omega = _guided(sample, member, self.guide(sample), solves)
         return Check(error, sample.point, float(true_frequency(omega, member.dt)))
 
@@ -139,6 +143,8 @@ def _guided(sample: Sample, member: System, guide: Guide, solves: int) -> tuple[
     reference = sample.measure.reference(guide.system, guide.rounding)
     own = curve(guide.system)[0] if member.dt else None
     error, where = reference.worst(response, poles, weights, own)
+    if guide.trusted and not solves:
+        return error, where
     # The draw differs from point to point, so that together they cover the band.
     rng = np.random.default_rng(np.sort(sample.point).view(np.uint64))
     grid = reference.grid(spacing=1.0)

@@ -125,11 +125,10 @@ class Follower:
             order != usual or sample.silent for order, sample in zip(orders, samples, strict=True)
         ]
         samples = [samples[k] for k in np.lexsort([distances, odd])]
-        options = (
-            iter([as_given(samples[0], False)])
-            if self._own_states
-            else ways(samples, place, self._accuracy)
-        )
+        options = ways(samples, place, self._accuracy)
+        if self._own_states or hasattr(self._sampler.factory.plant, "_knots"):
+            # A grid has settled on common states already.
+            options = iter([as_given(samples[0], not self._own_states)])
         tried: list[Copy] = []
         seen: list[list[int]] = []
         for way in options:

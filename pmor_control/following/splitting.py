@@ -184,9 +184,13 @@ class Splitter:
             return []
         if not self._is_straight(copy, axis, found):
             return replace(cell, oblique=True).halved(axis)
-        at_end = found.left == cell.box.low[axis] or found.right == cell.box.high[axis]
-        if at_end and size <= self._accuracy and left.regular.order == right.regular.order:
-            return self._at_kink(copy, axis, found)
+        low, high = cell.box.low[axis], cell.box.high[axis]
+        end = low if found.left - low < high - found.right else high
+        if abs(found.left - end) <= 1e-6 * (high - low) and size <= self._accuracy:
+            # So near to an end, a step is that of a factory which cancels a pole and a zero.
+            face = self._moved(point, axis, end)
+            odd = face.regular.order != copy.samples[0].regular.order and not cell.box.wide[axis]
+            return self._peel(copy, axis, face) if odd else self._at_kink(copy, axis, found)
         self.note(
             "The response steps" if size > self._accuracy else "The states change", left.point
         )

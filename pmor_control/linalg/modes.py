@@ -104,8 +104,10 @@ def axis_rounding(system: System, inexactness: float = 0.0) -> float:
     A = dense(system.A)
     count, labels = connected_components(A != 0, connection="strong")
     rates = np.bincount(labels, np.abs(A * (labels == labels[:, None])).sum(axis=1))
+    if not np.any((rates > 0) & (rates < 1e6 * rounding)):
+        return rounding
     least = 0.0
-    for label in np.argsort(rates) if count > 1 else ():
+    for label in range(count):
         poles = np.linalg.eigvals(A[np.ix_(labels == label, labels == label)])
         own = share * rates[label]
         if on_axis(poles, 1e3 * own).any():

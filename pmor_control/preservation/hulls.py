@@ -123,11 +123,12 @@ def _along(matrix: Array, array: Array, axis: int) -> Array:
 def _to_bernstein(degree: int) -> Array:
     """Column k holds the Bernstein coefficients of the Chebyshev polynomial T_k."""
 
-    def entry(i: int, k: int) -> float:
-        terms = (
-            (-1) ** (k - j) * math.comb(2 * k, 2 * j) * math.comb(degree - k, i - j)
-            for j in range(max(0, i + k - degree), min(i, k) + 1)
-        )
-        return float(sum(terms) / math.comb(degree, i))
+    # Integers keep the alternating sums exact.
+    def binomials(n: int) -> Array:
+        return np.array([math.comb(n, j) for j in range(n + 1)], dtype=object)
 
-    return np.array([[entry(i, k) for k in range(degree + 1)] for i in range(degree + 1)])
+    columns = [
+        np.convolve(binomials(2 * k)[::2] * (-1) ** (k - np.arange(k + 1)), binomials(degree - k))
+        for k in range(degree + 1)
+    ]
+    return np.array(np.transpose(columns) / binomials(degree)[:, None], dtype=float)
