@@ -64,6 +64,8 @@ class LinearFamily(Family[ReducedStateSpace]):
     _moment: Callable[[Array], Array]
     _keeps_unstable: bool = False
     """Whether unstable members are intended, and announced by the certificate."""
+    _has_plants_modes: bool = False
+    """Whether a member is unstable only if the plant is, so that it is right all the same."""
 
     @property
     def order(self) -> int:
@@ -121,7 +123,7 @@ class LinearFamily(Family[ReducedStateSpace]):
             if self._keeps_unstable or (inside and self.certificate.proven):
                 return system
             failure = stability(system, strict=claim in (None, "stability")).failure
-        if failure and inside and claim is not None:
+        if failure and inside and claim is not None and not self._has_plants_modes:
             raise ReductionError(
                 f"The member at {box.describe(point)} {failure}, although the points that were "
                 "checked were stable. Reduce again on a narrower range or with more samples."

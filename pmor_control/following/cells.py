@@ -5,11 +5,13 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy.stats import qmc
 
 from ..arrays import Array
+from ..functions.affine import AffineMatrix
 from ..functions.axes import Axes
 from ..linalg.modes import on_axis, unstable_count
 from ..linalg.system import System
@@ -41,6 +43,8 @@ class Cell:
     """The scatter of the plant's response."""
     stalls: int = 0
     """How often it was halved although its matrices were noisy at every scale."""
+    taper: tuple[int, float] | None = None
+    """An axis, and the value on it at which the gain of the copy falls linearly to 0."""
     oblique: bool = False
     """Whether a kink is known to run through it at an angle to the axes."""
 
@@ -179,6 +183,24 @@ class Copy:
         coefficients = self._fit.solver @ (self._values - self._values[0])
         coefficients[0] += self._values[0]
         return self._layout.form(self._fit.features, coefficients)
+
+    @property
+    def final(self) -> ParametricSystem:
+        """`system`, with the cell's taper."""
+        if self.cell.taper is None:
+            return self.system
+        (axis, end), system, features = self.cell.taper, self.system, self.system.features
+        degrees = np.vstack(
+            [features.degrees, features.degrees + np.eye(self.cell.box.dim, dtype=int)[axis]]
+        )
+        slope = 0.5 if end == self.cell.box.low[axis] else -0.5
+
+        def times(M: AffineMatrix | None, first: float, second: float) -> Any:
+            return M and replace(M, weights=np.vstack([first * M.weights, second * M.weights]))
+
+        A, B, E = (times(M, 1, 0) for M in (system.A, system.B, system.E))
+        C, D = (times(M, 0.5, slope) for M in (system.C, system.D))
+        return ParametricSystem(replace(features, degrees=degrees), A, B, C, D, E, system.dt)
 
     @cached_property
     def verdict(self) -> tuple[float, Sample]:

@@ -87,7 +87,7 @@ def rescaled(anchor: Sample, plain: Way, place: Place, decades: bool) -> Way:
 
         return chain(sample, follow)
 
-    return Way("with powers of ten undone" if decades else "with signs undone", system)
+    return Way("powers of ten undone" if decades else "signs undone", system)
 
 
 def _units(system: System, neighbour: System, decades: bool) -> Array:
@@ -161,7 +161,10 @@ class Aligner:
             least = min(
                 sample.minimal.integrators for sample in (heard if self._pads else complete)
             )
-            counts = ((1.0 if system.dt else 0.0, least), (-1.0, self.anchor.minimal.edge.order))
+            counts = (
+                (1.0 if system.dt else 0.0, least),
+                (-1.0, min(s.minimal.edge.order for s in heard)),
+            )
             self._levels = _chains(frame.system.A, counts)
             self.target = self._staircase(frame)
         self._idle = 0.0 if system.dt else -float(np.sqrt(span.prod()))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -23,11 +23,6 @@ _LARGEST_JUMP = 1e-2
 _SAME_ENTRIES = 1e-9
 """Rows that agree this well are the same but for rounding, or the noise of a finite difference."""
 
-_NO_OWN_STATES = (
-    "storage and lyapunov_weight refer to the plant's states, but these change from call to call. "
-    "Leave the option out, and the library finds its own."
-)
-
 
 @dataclass(frozen=True, eq=False)
 class PlantCopy:
@@ -36,16 +31,14 @@ class PlantCopy:
     box: ParameterBox
     cells: Cells
     pieces: list[CheckedPlant]
+    error: float
+    """The worst relative error of the response, as far as it was measured."""
     notes: list[str]
     """Sentences for the family's report."""
 
     @property
     def order(self) -> int:
         return max(piece.system.order for piece in self.pieces)
-
-    @property
-    def error(self) -> float:
-        return max(piece.error for piece in self.pieces)
 
     def at(self, point: Array) -> System:
         k, point = self.cells.locate(point)
@@ -86,7 +79,9 @@ def exact_copy(sampler: Sampler, accuracy: float, thorough: bool, samples: int) 
                 raise NotSmoothError(f"Its response errs by {error:.1e} at {box.describe(point)}.")
     ends = np.array([[box.low], [box.high]])
     form = "affine in the parameters" if degree <= 1 else f"polynomials of degree {degree}"
-    return PlantCopy(box, Cells(ends, ends), [plant], [f"The matrices are {form}, to rounding."])
+    return PlantCopy(
+        box, Cells(ends, ends), [plant], plant.error, [f"The matrices are {form}, to rounding."]
+    )
 
 
 def piecewise_copy(
@@ -102,13 +97,11 @@ def piecewise_copy(
     before = sampler.calls
     found = Follower(sampler, accuracy, max(_LARGEST_JUMP, steps), own_states, workers).run(hard)
     copies = found.copies
-    if own_states and not all(copy.complete and copy.way.users_states for copy in copies):
-        raise ReductionError(_NO_OWN_STATES)
     if not any(np.any(c.system.B.terms) and np.any(c.system.C.terms) for c in copies):
         raise ReductionError(NO_DYNAMICS)
     pieces = [
         CheckedPlant(
-            copy.system.padded(1),
+            copy.final.padded(1),
             first.signals,
             first.sparse,
             copy.way.users_states,
@@ -119,10 +112,11 @@ def piecewise_copy(
     ]
     serves = np.array([(copy.cell.low, copy.cell.high) for copy in copies])
     fitted = np.array([(copy.cell.box.low, copy.cell.box.high) for copy in copies])
-    copy = PlantCopy(sampler.box, Cells(serves.swapaxes(0, 1), fitted.swapaxes(0, 1)), pieces, [])
+    cells = Cells(serves.swapaxes(0, 1), fitted.swapaxes(0, 1))
+    error = max(found.unseen, *(copy.error for copy in copies))
     names = sorted({copy.way.name for copy in copies})
     summary = (
-        f"The response is followed to {copy.error:.1e} by polynomials on {len(pieces)} piece(s), "
-        f"from {sampler.calls - before} calls, with the states {' or '.join(names)}."
+        f"The response is followed to {error:.1e} by polynomials on {len(pieces)} piece(s), "
+        f"from {sampler.calls - before} calls. States: {'; '.join(names)}."
     )
-    return replace(copy, notes=[summary, *found.findings])
+    return PlantCopy(sampler.box, cells, pieces, error, [summary, *found.findings])

@@ -20,7 +20,7 @@ from ..parameters import Range
 from .coordinates import Aligner, Way, as_given, diagonal_ways
 from .grid_input import flat_models, read_lattice, read_models, read_offsets
 from .regression import Layout
-from .samples import Measure, Sample
+from .samples import Measure, Sample, blur_of_grid
 
 _ACCURACY = 1e-4
 """Aligned models keep their states down to a thousandth of this, far below any grid's own error."""
@@ -117,6 +117,8 @@ class GridPlant:
             name: read_offsets(value, name, size, lattice)
             for name, (value, size) in offsets.items()
         }
+        if lattice.knots and max(map(len, lattice.knots)) == 2:
+            interpolation = interpolation or "linear"
         with single_threaded_blas():
             samples = [
                 Sample(p, one, Measure()) for p, one in zip(lattice.points, given, strict=True)
@@ -126,7 +128,9 @@ class GridPlant:
                 if interpolation
                 else [k for k in KINDS if lattice.knots or k != "pchip"]
             )
-            self._method = _choose(lattice, _with_units(samples, lattice), coordinates, kinds)
+            samples = _with_units(samples, lattice)
+            self._blur = samples[0].measure.blur
+            self._method = _choose(lattice, samples, coordinates, kinds)
         self.coordinates = "shared" if self._method.shared else "unrelated"
         self.interpolation = self._method.kind
 
@@ -191,6 +195,13 @@ class _Method:
             self._errors[k] = max(errors, default=np.nan)
         return self._errors[k]
 
+    def keeps_the_models(self) -> bool:
+        """Whether the change of states has left every model its response."""
+        systems = map(self._models.layout.system, self._models.values)
+        return all(
+            s.error_of_any(m) <= _ACCURACY for s, m in zip(self._samples, systems, strict=True)
+        )
+
     def score(self, tried: list[int]) -> float:
         """Between the typical error and the worst, which alone may be that of a pole on the axis."""
         logs = np.log(np.clip([self.error(k) for k in tried], 1e-11, 1e3))
@@ -219,8 +230,13 @@ class _Models:
 def _with_units(samples: list[Sample], lattice: Lattice) -> list[Sample]:
     """The samples under a measure that lifts the signals which are in far smaller units."""
     heard = [samples[k] for k in _from_the_middle(lattice) if not samples[k].silent] or samples
-    references = [sample.reference for sample in (heard[0], *heard[-2:])]
-    measure = Measure(weights=channel_weights(references), typical=references[0].peak() or 1.0)
+    blur = blur_of_grid(heard[:12]) if all(sample.small for sample in heard) else 0.0
+    references = [
+        Measure(blur=blur).reference(s.dense, s.rounding) for s in (heard[0], *heard[-2:])
+    ]
+    measure = Measure(
+        weights=channel_weights(references), blur=blur, typical=references[0].peak() or 1.0
+    )
     return [replace(sample, measure=measure) for sample in samples]
 
 
@@ -267,21 +283,22 @@ def _choose(
     if shared and tried and max(map(shared.error, tried)) < _GOOD:
         return shared
     options = [best(models) for models in _in_other_states(lattice, samples, order)]
-    if not tried:
-        # Nothing can be left out. Shared states give about the aligned ones' model in the middle.
-        middle = samples[0].of(options[-1].at(lattice.box.center))
-        swing = max(middle.error_of_any(sample.dense) for sample in samples)
-        return (
-            shared
-            if shared and middle.error_of_any(shared.at(lattice.box.center)) < swing / 2 + 1e-6
-            else options[-1]
+    # With nothing to leave out, the most general way is the safest.
+    options = sorted(options, key=lambda method: method.score(tried)) if tried else options[::-1]
+    aligned = next((method for method in options if method.keeps_the_models()), shared)
+    if aligned is None:
+        raise ReductionError(
+            "The models could not be brought into common states. Give fewer states."
         )
-    aligned = min(options, key=lambda method: method.score(tried))
-    return (
-        shared
-        if shared and shared.score(tried) < _CLEARLY_BETTER * aligned.score(tried)
-        else aligned
-    )
+    if shared is None:
+        return aligned
+    if tried:
+        return shared if shared.score(tried) < _CLEARLY_BETTER * aligned.score(tried) else aligned
+    # Shared states give about the same model in the middle as aligned ones do.
+    middle = samples[0].of(aligned.at(lattice.box.center))
+    swing = max(middle.error_of_any(sample.dense) for sample in samples)
+    same = middle.error_of_any(shared.at(lattice.box.center)) < swing / 2 + _ACCURACY
+    return shared if same else aligned
 
 
 def _in_other_states(

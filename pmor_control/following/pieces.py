@@ -7,11 +7,12 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import count
+from itertools import chain, count, islice
 
 import numpy as np
 
 from ..arrays import Array
+from ..errors import ReductionError
 from ..parallel import Workers
 from .cells import Cell, Copy
 from .coordinates import as_given, ways
@@ -34,6 +35,8 @@ class Following:
 
     copies: list[Copy]
     findings: list[str]
+    unseen: float
+    """An error beside a face, where no copy could be checked."""
 
 
 class Follower:
@@ -78,7 +81,7 @@ class Follower:
                 open_ += self._copies(cells, copy.samples)
             else:
                 done.append(copy)
-        return Following(done, self._splitter.findings())
+        return Following(done, self._splitter.findings(), self._splitter.unseen)
 
     def _copies(self, cells: list[Cell], known: Sequence[Sample]) -> list[Copy]:
         copies = []
@@ -102,6 +105,11 @@ class Follower:
                 if point.tobytes() not in samples:
                     samples[point.tobytes()] = self._sampler(point)
             previous, best = best, self._best_way(cell, list(samples.values()))
+            if self._own_states and not (best.way.users_states and best.complete):
+                raise ReductionError(
+                    "storage and lyapunov_weight refer to the plant's states, but these change "
+                    "from call to call. Leave the option out, and the library finds its own."
+                )
             if best.error <= cell.target(self._accuracy):
                 more = best.surprises()[:3]
                 if all(point.tobytes() in samples for point in more):
@@ -126,9 +134,10 @@ class Follower:
         ]
         samples = [samples[k] for k in np.lexsort([distances, odd])]
         options = ways(samples, place, self._accuracy)
-        if self._own_states or hasattr(self._sampler.factory.plant, "_knots"):
-            # A grid has settled on common states already.
-            options = iter([as_given(samples[0], not self._own_states)])
+        if self._own_states:
+            options = chain([as_given(samples[0], False)], islice(options, 1, None))
+        if hasattr(self._sampler.factory.plant, "_knots"):
+            options = islice(options, 1)  # A grid has settled on common states already.
         tried: list[Copy] = []
         seen: list[list[int]] = []
         for way in options:
@@ -141,8 +150,12 @@ class Follower:
             # Entries that are smooth but for a few places will not gain from unrelated states.
             if way.name.endswith("ten undone") and any(_promising(copy) for copy in tried):
                 break
+        # A fit that misses most samples by more than the whole response shows nothing of its way.
+        usual_miss = max(30 * min(np.median(copy.roughness) for copy in tried), 1.0)
+        tried = [copy for copy in tried if np.median(copy.roughness) <= usual_miss]
         tried = [copy for copy in tried if copy.typical < UNRELATED] or tried
-        tried = [copy for copy in tried if _faithful(copy)] or tried
+        worst = min((copy.error for copy in tried if _faithful(copy)), default=np.inf)
+        tried = [copy for copy in tried if _faithful(copy) or copy.error <= worst / 100]
         least = min(min(copy.error, 1.0) for copy in tried)
         return next(copy for copy in tried if min(copy.error, 1.0) <= 3 * least)
 

@@ -230,29 +230,20 @@ class Sampler:
         Finite differences scatter integrators about 0. An optimal H-infinity controller has a
         pole at infinity, which the search for gamma leaves somewhere far out.
         """
+        measure = replace(measure, blur=getattr(self.factory.plant, "_blur", 0.0))
         if not sample.small:
             return measure
-
-        def spectrum(sample: Sample) -> Array:
-            poles = np.linalg.eigvals(sample.dense.continuous().A)
-            return np.asarray(poles[np.argsort(np.abs(poles))])
-
-        sizes = np.abs(spectrum(sample))
+        sizes = np.abs(_spectrum(sample))
         gaps = np.flatnonzero(sizes[1:] > _APART * np.maximum(sizes[:-1], sample.rounding)) + 1
         if not gaps.size:
             return measure
         start = self.box.fractions(sample.point[None])
         steps = 1e-4 * np.sign(0.5 - start) * np.array([[0], [1], [2.3], [3.1], [4.7], [6.4]])
-        nearby = [spectrum(self(point)) for point in self.box.spread(start + steps)]
+        nearby = [_spectrum(self(point)) for point in self.box.spread(start + steps)]
         for k in gaps[gaps < min(map(len, nearby))]:
-            slow = np.array([np.abs(poles[:k]).sum() for poles in nearby])
             fast = np.array([abs(poles[k]) for poles in nearby])
-            if _scatters(slow):
-                drift = max(abs(poles[:k].sum()) for poles in nearby)
-                split = slow.max() ** 2 / sizes[k] if k > 1 else 0.0
-                measure = replace(
-                    measure, blur=float(max(30 * drift, 30 * split, 1e-7 * slow.max()))
-                )
+            if blur := _blur(nearby, k):
+                measure = replace(measure, blur=max(blur, measure.blur))
             elif _scatters(fast) and not sample.dense.dt and np.isinf(measure.horizon):
                 # Below this the pole's place changes the response by a hundredth of the usual tol.
                 top = min(max(1e-5 * fast.min(), 10 * sizes[k - 1]), measure.band[1])
@@ -260,6 +251,28 @@ class Sampler:
                 if top > measure.band[0]:
                     measure = replace(measure, band=(measure.band[0], float(top)), horizon=horizon)
         return measure
+
+
+def _spectrum(sample: Sample) -> Array:
+    poles = np.linalg.eigvals(sample.dense.continuous().A)
+    return np.asarray(poles[np.argsort(np.abs(poles))])
+
+
+def _blur(spectra: list[Array], k: int) -> float:
+    """The rounding that puts the `k` slowest poles on the axis, if they scatter; else 0."""
+    slow = np.array([np.abs(poles[:k]).sum() for poles in spectra])
+    if not _scatters(slow):
+        return 0.0
+    drift = max(abs(poles[:k].sum()) for poles in spectra)
+    split = slow.max() ** 2 / abs(spectra[0][k]) if k > 1 else 0.0
+    return float(max(30 * drift, 30 * split, 1e-7 * slow.max()))
+
+
+def blur_of_grid(samples: list[Sample]) -> float:
+    """For models that are far apart: that of poles as slow as the root of the rounding error."""
+    spectra = [_spectrum(sample) for sample in samples if sample.dense.order]
+    k = min(int((np.abs(poles) < 1e-6 * np.abs(poles).max(initial=0)).sum()) for poles in spectra)
+    return _blur(spectra, k) if k > 1 else 0.0
 
 
 def _scatters(sizes: Array) -> bool:

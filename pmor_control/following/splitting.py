@@ -13,7 +13,7 @@ from ..errors import ReductionError
 from ..linalg.response import gains, pole_span
 from .breaks import Break, find_break
 from .cells import Cell, Copy
-from .samples import Sample, Sampler, curve
+from .samples import Sample, Sampler
 
 MOST_PIECES = 256
 """Past this, the best copies so far are kept: each piece takes a tenth of a second or more."""
@@ -43,6 +43,9 @@ class Splitter:
     def __init__(self, sampler: Sampler, accuracy: float, largest_jump: float) -> None:
         self._sampler, self._accuracy, self._largest_jump = sampler, accuracy, largest_jump
         self._knots: Sequence[Array] = getattr(sampler.factory.plant, "_knots", ())
+        self.unseen = 0.0
+        """The most that the response changes between a face and where it was last followed."""
+        self._usual = sampler(sampler.box.scatter(1)[0])
         self._findings: dict[str, list[str]] = {}
 
     def note(self, what: str, point: Array) -> None:
@@ -107,7 +110,22 @@ class Splitter:
                 changed = near.regular.order != face.regular.order or near.silent < face.silent
                 if stuck and changed and copy.worst in found:
                     last = last or (axis, copy.worst)
-        return last
+        return last or (self._slowing_face(copy) if stuck else None)
+
+    def _slowing_face(self, copy: Copy) -> tuple[int, Sample] | None:
+        """An end of the range at which a pole reaches 0. The response near it has no scale."""
+        box, whole = copy.cell.box, self._sampler.box
+        for axis in copy.cell.free.tolist():
+            for end, other in ((box.low[axis], box.high[axis]), (box.high[axis], box.low[axis])):
+                if end in (whole.low[axis], whole.high[axis], 0) and not box.wide[axis]:
+                    at = [
+                        self._moved(copy.worst.point, axis, end + x * (other - end))
+                        for x in (0, 1e-3, 1e-2, 0.5)
+                    ]
+                    rates = [np.abs(sample.reference.poles).min(initial=np.inf) for sample in at]
+                    if 3 * rates[1] < rates[2] < rates[3] / 3:
+                        return axis, at[0]
+        return None
 
     def _moved(self, point: Array, axis: int, value: float) -> Sample:
         return self._sampler(np.where(np.arange(len(point)) == axis, value, point))
@@ -166,7 +184,7 @@ class Splitter:
     def _at_jump(self, copy: Copy, axis: int, found: Break) -> list[Cell]:
         cell, point = copy.cell, copy.worst.point
         left, right = (self._moved(point, axis, value) for value in (found.left, found.right))
-        size = _jump(left, right, copy.samples[0])
+        size = _jump(left, right, self._usual)
         # Noise has steps on any short stretch. Fewer steps than pieces can each be followed.
         stretches = np.array([[0.21], [0.68], [0.43]]) + np.linspace(0, 1 / MOST_PIECES, 9)
         noisy = all(self._break(copy, axis, stretch).kind == "jump" for stretch in stretches)
@@ -207,27 +225,54 @@ class Splitter:
         places = cell.on_face(np.vstack([odd.point, box.corners(8), box.center]))
         places = np.unique(np.where(np.arange(box.dim) == axis, end, places), axis=0)
         faces = [self._sampler(place) for place in places]
+
+        def inside(distance: float) -> list[tuple[Sample, Sample]]:
+            value = end + distance * (far - end)
+            return [(face, self._moved(face.point, axis, value)) for face in faces]
+
         for decade in range(1, _NEAREST + 1):
-            inside = [
-                self._moved(place, axis, end + 10.0**-decade * (far - end)) for place in places
-            ]
-            # Once fast poles make slow ones look like integrators, the plant cannot be resolved.
-            if decade > 2 and any(_drowned(sample) for sample in inside):
+            nearer = inside(10.0**-decade)
+            # A gain that rises from 0 is linear, to any accuracy, well before that.
+            linear = all(face.silent for face in faces) and 10.0**-decade < self._accuracy / 10
+            if decade > 2 and (
+                linear or not all(self._resolved(sample, axis, end) for _, sample in nearer)
+            ):
                 break
-            pairs = list(zip(faces, inside, strict=True))
+            pairs = nearer
             if reaches := all(self._serves(face, sample) for face, sample in pairs):
                 break
-        for face, sample in pairs if not reaches else ():
-            if (size := _jump(face, sample, copy.samples[0])) > self._largest_jump:
-                raise self._refusal(size, face.point, "jumps")
-        self.note("The plant loses states or all its gain", odd.point)
+        # A jump stays however near one comes. The plant's own noise grows, and a slope shrinks.
+        sizes = (
+            max(_jump(*pair, self._usual) for pair in inside(10.0**-power))
+            for power in range(min(decade, 4), 13, 2)
+        )
+        if not reaches and all((size := found) > self._largest_jump for found in sizes):
+            raise self._refusal(size, odd.point, "jumps")
         start = pairs[0][1].point[axis]
+        self.note("The plant loses states, a time scale or its gain", odd.point)
+        silent = all(face.silent for face in faces)
+        if not (reaches or silent):
+            self.unseen = max(self.unseen, *(_jump(*pair, self._usual) for pair in pairs))
+            self.note("It could not be followed nearer than to where it is", pairs[0][1].point)
         edge = start if reaches else end
+        cells = [cell.part(axis, sorted([end, start]), sorted([outer[axis], edge]), end)]
+        if silent and not reaches:
+            gap = cell.part(
+                axis, sorted([end, start]), sorted([np.nextafter(end, far), start]), start
+            )
+            cells, edge = [*cells, replace(gap, taper=(axis, end))], start
         rest = cell.part(axis, sorted([start, far]), sorted([np.nextafter(edge, far), inner[axis]]))
-        return [
-            cell.part(axis, sorted([end, start]), sorted([outer[axis], edge]), end),
-            rest.counted_from(axis, end),
-        ]
+        return [*cells, rest.counted_from(axis, end)]
+
+    def _resolved(self, sample: Sample, axis: int, end: float) -> bool:
+        """Whether the slow poles stand clear of the fast ones' rounding, ours and the plant's."""
+        rates = np.abs(sample.reference.poles.real)
+        if rates.size and rates.min() < 300 * sample.rounding:
+            return False
+        twin = self._moved(
+            sample.point, axis, end + (sample.point[axis] - end) * (1 + self._accuracy / 30)
+        )
+        return sample.error(twin.dense)[0] <= 3 * self._accuracy
 
     def _serves(self, face: Sample, sample: Sample) -> bool:
         return sample.error(face.dense)[0] <= self._accuracy and not sample.other_modes(face.dense)
@@ -260,11 +305,6 @@ def _fastest(sample: Sample) -> float:
     return float(np.abs(poles).max(initial=0))
 
 
-def _drowned(sample: Sample) -> bool:
-    rates = np.abs(sample.reference.poles.real)
-    return bool(rates.size and rates.min() < 300 * sample.rounding)
-
-
 def _jump(left: Sample, right: Sample, usual: Sample) -> float:
     """How much two responses differ, at the frequencies that an ordinary sample has dynamics at.
 
@@ -275,10 +315,11 @@ def _jump(left: Sample, right: Sample, usual: Sample) -> float:
     omega = right.reference.grid(np.append(left.reference.poles, known.poles))
     inside = (omega >= low) & (omega <= high)
     omega = omega[inside] if inside.any() else omega
-    weights = usual.measure.channels(usual.dense)
-    first, second, third = (
-        curve(sample.dense)[0](omega) * weights for sample in (left, right, usual)
+    omega, weights = (
+        omega[:: 1 if usual.small else len(omega) // 12 + 1],
+        usual.measure.channels(usual.dense),
     )
+    first, second, third = (sample.values(omega) * weights for sample in (left, right, usual))
     floor = max(left.reference.peak(weights), right.reference.peak(weights))
     floor = min(floor, gains(first).max() + gains(second).max()) or 1e-300
     if left.silent or right.silent:

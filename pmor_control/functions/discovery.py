@@ -55,7 +55,7 @@ def discover(
             fit = attempt(interpolator, min(samples, MOST_SAMPLES))
             if fit is None:
                 raise NotSmoothError(
-                    f"No polynomial from {samples} samples has the entries of {name}."
+                    f"The matrices are no polynomials that {samples} samples determine."
                     if samples < MOST_SAMPLES
                     else _diagnosis(entries, interpolator, checks, name)
                 )

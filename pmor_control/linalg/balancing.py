@@ -9,11 +9,13 @@ import scipy.linalg
 
 from ..arrays import EPS, Array
 from .lyapunov import gramian_factor
-from .modes import Part, all_modes, in_parallel, on_axis, with_exact_integrators
-from .norms import EVERYWHERE, Band
+from .modes import Part, all_modes, are_stable, in_parallel, slow_count, with_exact_integrators
+from .norms import EVERYWHERE, SLOW_GAP, Band
 from .system import System
 
 _FILTER_PAIRS = 3
+_DROWNED = 1e-10
+"""States this far below the first keep under six digits when they are balanced with it."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,6 +28,8 @@ class Balanced:
     left: Array
     right: Array
     feedthrough: Array
+    slow: int = 0
+    """How many leading states were balanced apart, because they drown the others in rounding."""
 
     @classmethod
     def of(
@@ -33,29 +37,30 @@ class Balanced:
     ) -> Balanced:
         """`weights` scale the channels, and `band` weights the input as Enns does."""
         modes = all_modes(system)
-        poles = modes.poles
-        stable, others = modes.split((poles.real < 0) & ~on_axis(poles, rounding))
-        T, B, C = stable.system.A, stable.system.B, stable.system.C
-        if not stable.order:
-            return cls(stable, others, np.zeros(0), T, T, system.D)
-        B, C = B * weights[0] / weights[0, 0], weights[:, :1] * C
-        if band != EVERYWHERE:
-            F = _band_pass(band, B.shape[1])
-            joined = np.block([[T, B @ F.C], [np.zeros((F.order, len(T))), F.A]])
-            reach = gramian_factor(joined, np.vstack([B @ F.D, F.B]).T, True)[: len(T)]
-        else:
-            reach = gramian_factor(T, B.T, transpose=True)
-        sight = gramian_factor(T, C)
-        try:
-            U, hsv, Vt = np.linalg.svd(sight.T @ reach, full_matrices=False)
-        except np.linalg.LinAlgError:
-            U, hsv, Vt = scipy.linalg.svd(sight.T @ reach, False, lapack_driver="gesvd")
-        return cls(stable, others, hsv, sight @ U, reach @ Vt.T, system.D)
+        stable, others = modes.split(are_stable(modes.poles, rounding))
+        hsv, left, right = _balance(stable.system, weights, band)
+        slow = slow_count(stable.poles, min(system.D.shape), SLOW_GAP) if band == EVERYWHERE else 0
+        if not slow or hsv[slow] > _DROWNED * hsv[0]:
+            return cls(stable, others, hsv, left, right, system.D)
+        rates = np.abs(stable.poles)
+        first, rest = stable.split(rates < np.sort(rates)[slow] / 2)
+        sizes, lefts, rights = zip(
+            *(_balance(p.system, weights, band) for p in (first, rest)), strict=True
+        )
+        # A slow mode that nothing drives or sees is left out.
+        slow = int((sizes[0] > 20 * EPS * sizes[0][0]).sum())
+        left, right = (scipy.linalg.block_diag(M[0][:, :slow], M[1]) for M in (lefts, rights))
+        frames = np.hstack([first.left, rest.left]), np.hstack([first.right, rest.right])
+        stable = Part(in_parallel(first.system, rest.system), *frames)
+        return cls(
+            stable, others, np.append(sizes[0][:slow], sizes[1]), left, right, system.D, slow
+        )
 
     @property
     def rank(self) -> int:
         """How many Hankel singular values stand above rounding."""
-        return int((self.hsv > 20 * EPS * self.hsv.max(initial=0)).sum())
+        rest = self.hsv[self.slow :]
+        return self.slow + int((rest > 20 * EPS * rest.max(initial=0)).sum())
 
     def truncated(self, order: int) -> System:
         """The leading balanced states: `order` of them, or fewer where rounding would decide."""
@@ -86,6 +91,25 @@ class Balanced:
         if not self.others.order:
             return stable
         return in_parallel(with_exact_integrators(self.others, rounding), stable)
+
+
+def _balance(stable: System, weights: Array, band: Band) -> tuple[Array, Array, Array]:
+    """For a system in Schur form: the Hankel singular values, and the left and right directions."""
+    T, B, C = stable.A, stable.B * weights[0] / weights[0, 0], weights[:, :1] * stable.C
+    if not stable.order:
+        return np.zeros(0), T, T
+    if band != EVERYWHERE:
+        F = _band_pass(band, B.shape[1])
+        joined = np.block([[T, B @ F.C], [np.zeros((F.order, len(T))), F.A]])
+        reach = gramian_factor(joined, np.vstack([B @ F.D, F.B]).T, True)[: len(T)]
+    else:
+        reach = gramian_factor(T, B.T, transpose=True)
+    sight = gramian_factor(T, C)
+    try:
+        U, hsv, Vt = np.linalg.svd(sight.T @ reach, full_matrices=False)
+    except np.linalg.LinAlgError:
+        U, hsv, Vt = scipy.linalg.svd(sight.T @ reach, False, lapack_driver="gesvd")
+    return hsv, sight @ U, reach @ Vt.T
 
 
 def _clearly_stable(A: Array) -> bool:

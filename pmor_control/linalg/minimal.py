@@ -9,7 +9,7 @@ import numpy as np
 from ..arrays import Array
 from .balancing import Balanced
 from .contour import Contour
-from .modes import Part, all_modes, in_parallel, on_axis, with_exact_integrators
+from .modes import Part, all_modes, are_stable, in_parallel, on_axis, with_exact_integrators
 from .response import Response, gains, pole_span
 from .system import System, split_at_minus_one
 
@@ -20,34 +20,51 @@ Cancelling factors of a polynomial leave about 1e-13. An instability that is mer
 """
 
 
-def visible(part: Part, whole: System, rounding: float) -> Part:
-    """The modes of `part`, which are not stable, that show in the response of `whole`."""
+def _seen(system: System, span: tuple[float, float], whole: Response) -> System:
+    """`system`, or a smaller one with its response over `span`, judged by the gain of `whole`."""
+    contour = Contour.along(span, np.linalg.eigvals(system.A), 0.3, system)
+    S, R = (np.linalg.qr(factor.T, "r") for factor in contour.factors(system))
+    U, sizes, Vt = np.linalg.svd(R @ S.T)
+    k = int((sizes > _HIDDEN * max(sizes[0], np.median(gains(whole(contour.points))))).sum())
+    root = np.sqrt(sizes[:k])
+    return (
+        system
+        if k == system.order
+        else system.project(R.T @ U[:, :k] / root, S.T @ Vt[:k].T / root)
+    )
+
+
+def _visible(part: Part, image: System, rounding: float) -> Part:
+    """The modes of `part`, which are not stable, that show in the response of `image`."""
     if not part.order:
         return part
-    response = Response(whole)
-    moving = [poles[np.abs(poles) > 1e8 * rounding] for poles in (part.poles, response.poles)]
-    span = pole_span(moving[0] if moving[0].size else np.sort(np.abs(moving[1]))[:1], 5)
-    contour = Contour.along(span, part.poles, 0.3, part.system)
-    X, Y = contour.factors(part.system)
-    U, sizes, Vt = np.linalg.svd((R := np.linalg.qr(Y.T, "r")) @ (S := np.linalg.qr(X.T, "r")).T)
-    k = int((sizes > _HIDDEN * max(sizes[0], np.median(gains(response(contour.points))))).sum())
-    if k == part.order:
-        return part
-    left, right = R.T @ U[:, :k] / np.sqrt(sizes[:k]), S.T @ Vt[:k].T / np.sqrt(sizes[:k])
-    kept = all_modes(part.system.project(left, right))
-    return Part(kept.system, part.left @ left @ kept.left, part.right @ right @ kept.right)
+    response = Response(image)
+    own, all_ = (poles[np.abs(poles) > 1e8 * rounding] for poles in (part.poles, response.poles))
+    seen = _seen(
+        part.system, pole_span(own if own.size else np.sort(np.abs(all_))[:1], 5), response
+    )
+    return part if seen is part.system else all_modes(seen)
+
+
+def _visible_edge(edge: System, image: System) -> System:
+    """The same for the modes at z = -1, which are integrators in z + 1."""
+    if not edge.order:
+        return edge
+    shifted = System(edge.A + np.eye(edge.order), edge.B, edge.C, edge.D)
+    seen = _seen(shifted, (0.2, 5.0), Response(image))
+    return edge if seen is shifted else replace(seen, A=seen.A - np.eye(seen.order), dt=edge.dt)
 
 
 def without_hidden_instability(system: System, rounding: float) -> System:
     """`system` itself, or one without the modes that are neither stable nor seen."""
-    image = system.continuous()
+    image, edge = system.continuous(), split_at_minus_one(system)[1]
     modes = all_modes(image)
-    stable, others = modes.split((modes.poles.real < 0) & ~on_axis(modes.poles, rounding))
-    seen = visible(others, image, rounding)
-    if seen is others:
+    stable, others = modes.split(are_stable(modes.poles, rounding))
+    seen, seen_edge = _visible(others, image, rounding), _visible_edge(edge, image)
+    if seen is others and seen_edge is edge:
         return system
     kept = in_parallel(with_exact_integrators(seen, rounding), replace(stable.system, D=image.D))
-    return in_parallel(kept.discrete(system.dt), split_at_minus_one(system)[1])
+    return in_parallel(kept.discrete(system.dt), seen_edge)
 
 
 def without_fast_modes(system: System, rate: float) -> System:
@@ -70,8 +87,8 @@ class Minimal:
     def of(cls, system: System, rounding: float, weights: Array) -> Minimal:
         image = system.continuous()
         balanced = Balanced.of(image, rounding, weights)
-        balanced = replace(balanced, others=visible(balanced.others, image, rounding))
-        return cls(balanced, split_at_minus_one(system)[1], rounding)
+        balanced = replace(balanced, others=_visible(balanced.others, image, rounding))
+        return cls(balanced, _visible_edge(split_at_minus_one(system)[1], image), rounding)
 
     def order(self, level: float = 0.0) -> int:
         """How many states there are with a Hankel singular value above `level`."""

@@ -9,7 +9,7 @@ from scipy.sparse.csgraph import connected_components
 
 from ..arrays import EPS, Array
 from .scaling import fastest_rate
-from .system import System, dense
+from .system import System, dense, matrix_scales
 
 _EIGENVALUE_ROUNDING = 200 * EPS
 """What a Schur form and the projections before it move a pole by, relative to the fastest."""
@@ -62,8 +62,8 @@ class Part:
 def all_modes(system: System) -> Part:
     if not system.order:
         return Part(replace(system, D=0 * system.D), system.A, system.A)
-    A, _, _, scales, _ = lapack.dgebal(system.A, scale=1, permute=0)
-    T, Z = scipy.linalg.schur(A, check_finite=False)
+    scales = matrix_scales(system.A)
+    T, Z = scipy.linalg.schur(system.A * scales / scales[:, None], check_finite=False)
     left, right = Z / scales[:, None], Z * scales[:, None]
     return Part(System(T, left.T @ system.B, system.C @ right, 0 * system.D), left, right)
 
@@ -82,6 +82,10 @@ def on_axis(poles: Array, rounding: float) -> Array:
     return np.asarray(marginal)
 
 
+def are_stable(poles: Array, rounding: float) -> Array:
+    return np.asarray((poles.real < 0) & ~on_axis(poles, rounding))
+
+
 def image_rate(system: System) -> float:
     """About the size of the fastest pole of the continuous-time image."""
     return 10.0 if system.dt else fastest_rate(system)
@@ -98,8 +102,10 @@ def usual_rounding(system: System, inexactness: float = 0.0) -> float:
 def axis_rounding(system: System, inexactness: float = 0.0) -> float:
     """How near to the imaginary axis a pole of the continuous-time image counts as on it."""
     rounding, share = usual_rounding(system, inexactness), _EIGENVALUE_ROUNDING + 3 * inexactness
-    if not rounding or system.dt or system.order > _BLOCKS_UP_TO or system.E is not None:
+    if not rounding or system.order > _BLOCKS_UP_TO or system.E is not None:
         return rounding
+    if system.dt:
+        return max(rounding, _cluster_rounding(system))
     # Where no feedback joins a slow block to a fast one, its poles are known on its own scale.
     A = dense(system.A)
     count, labels = connected_components(A != 0, connection="strong")
@@ -117,23 +123,58 @@ def axis_rounding(system: System, inexactness: float = 0.0) -> float:
     return float(max(rounding, least))
 
 
+def _cluster_rounding(system: System) -> float:
+    """What rounding moves the poles at z = 1 by. Quick sampling brings all others near to them.
+
+    A polynomial in z is then so sensitive that a double integrator becomes a slow resonance.
+    """
+    A = lapack.dgebal(dense(system.A), scale=1, permute=0)[0]
+    offsets = np.sort(np.abs(np.linalg.eigvals(A) - 1))
+    gaps = np.flatnonzero((offsets[1:] > 30 * offsets[:-1]) & (offsets[:-1] < 1e-3))
+    if not gaps.size:
+        return 0.0
+    following = offsets[gaps[-1] + 1]
+    modes = all_modes(System(A - np.eye(len(A)), system.B, system.C, system.D))
+    slow = modes.split(np.abs(modes.poles) < following / 5)[0]
+    sensitivity = np.linalg.norm(slow.right @ slow.left.T) * np.linalg.norm(A)
+    return float(min(10 * EPS * sensitivity, 1e-4 * following))
+
+
+def slow_count(poles: Array, ports: int, gap: float) -> int:
+    """How many poles, at most two for each of `ports`, are `gap` times slower than all others."""
+    rates = np.sort(np.abs(poles))
+    counts = np.flatnonzero(rates[1:] >= gap * rates[:-1]) + 1
+    return int(counts[counts <= 2 * ports].max(initial=0))
+
+
 def unstable_count(system: System, rounding: float) -> int:
     """How many poles of a dense system are on the edge of stability, or beyond it."""
     poles = np.linalg.eigvals(system.continuous().A)
-    return system.order - int(((poles.real < 0) & ~on_axis(poles, rounding)).sum())
+    return system.order - int(are_stable(poles, rounding).sum())
 
 
 def with_exact_integrators(part: Part, rounding: float) -> System:
     """The system of `part`, with the poles that are within `rounding` of the axis put on it."""
     s, poles = part.system, part.poles
     T = s.A.copy()
-    T[np.diag_indices_from(T)] *= np.abs(poles.real) > rounding
     cluster = on_axis(poles, rounding)
+    T[np.diag_indices_from(T)] *= np.abs(poles.real) > rounding
     if cluster.sum() < 2:
         return System(T, s.B, s.C, s.D)
     near_zero, others = part.split(cluster & (np.abs(poles) <= 1e8 * rounding))
-    # Peel off null vectors: what remains of a chain of integrators is strictly triangular.
-    N, Z, start = near_zero.system.A.copy(), np.eye(near_zero.order), 0
+    chain = _peeled(near_zero.system, rounding)
+    if chain is None:
+        return System(T, s.B, s.C, s.D)
+    return in_parallel(replace(chain, D=s.D), with_exact_integrators(others, rounding))
+
+
+def _peeled(system: System, rounding: float) -> System | None:
+    """Peel off null vectors: what remains of a chain of integrators is strictly triangular.
+
+    None where there are none, or where that changes the response well above the poles: scaling
+    can shrink the links of a chain to the size of its rounding.
+    """
+    N, Z, start = system.A.copy(), np.eye(system.order), 0
     while start < len(N):
         _, sigma, Vt = np.linalg.svd(N[start:, start:])
         nullity = int((sigma <= rounding).sum())
@@ -143,12 +184,12 @@ def with_exact_integrators(part: Part, rounding: float) -> System:
         N, Z = turn.T @ N @ turn, Z @ turn
         N[start:, start : start + nullity] = 0
         start += nullity
-    chain = System(N, Z.T @ near_zero.system.B, near_zero.system.C @ Z, s.D)
-    return (
-        in_parallel(chain, with_exact_integrators(others, rounding))
-        if start
-        else System(T, s.B, s.C, s.D)
-    )
+    if not start:
+        return None
+    chain = System(N, Z.T @ system.B, system.C @ Z, system.D)
+    shift = 1e4 * max(np.abs(np.linalg.eigvals(system.A)).max(), rounding) * np.eye(len(N))
+    before, after = (s.C @ np.linalg.solve(shift - s.A, s.B) for s in (system, chain))
+    return chain if np.abs(after - before).max() <= 1e-2 * np.abs(before).max() else None
 
 
 def in_parallel(first: System, second: System) -> System:

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from ..arrays import Array
-from .modes import all_modes, on_axis
+from .modes import all_modes, on_axis, slow_count
 from .response import Response, gains, peak, pole_span, resolving_grid
 from .system import System
 
@@ -19,11 +19,11 @@ Curve = Callable[[Array], Array]
 
 _OTHER_UNITS = 1e-4
 
-_GAP = 100.0
+SLOW_GAP = 100.0
 """Poles this much slower than all others act as integrators, to within a degree of phase."""
 
 _DEEPEST = (1e-9, 1e-6)
-"""How far below the peak of a slow pole, and of a slow pair, the rest is still followed.
+"""How far below the peak of a slow pole, and of a slow pair, a rest without resonances is followed.
 
 Rounding in balanced states leaves an error that falls only as 1/s, so a pair allows less.
 """
@@ -62,16 +62,20 @@ class Reference:
     def _share(self) -> float:
         """The part of the remaining modes' peak that errors are relative to."""
         rates, ports = np.sort(np.abs(self.poles)), min(self.system.D.shape)
-        gaps = np.flatnonzero(rates[1:] >= _GAP * rates[:-1]) + 1
-        slow = gaps[gaps <= 2 * ports].max(initial=0) if self._lift else 0
+        # Beside an integrator a pole's peak grows as the square of the gap.
+        gap = np.sqrt(SLOW_GAP) if self._infinite else SLOW_GAP
+        slow = slow_count(self.poles, ports, gap) if self._lift else 0
         if not (slow or (self._infinite and not rates.size)):
             return 1.0
         sizes = gains(self._bounded(1j * self._own_grid))
         if not slow:
             return float(np.median(sizes) / (sizes.max() or 1.0))
         ratio = sizes[self._own_grid >= rates[slow] / 3].max(initial=0) / (sizes.max() or 1.0)
+        rest = self.poles[np.abs(self.poles) >= rates[slow]]
+        resonant = np.any(np.abs(rest.imag) > 3 * np.abs(rest.real))
+        deepest = 0.0 if resonant else _DEEPEST[int(slow > ports)]
         # This sets in gradually, so that the measure has no jump as the parameters move.
-        return float(np.clip((_GAP * ratio) ** 2, max(ratio, _DEEPEST[int(slow > ports)]), 1))
+        return float(np.clip((SLOW_GAP * ratio) ** 2, max(ratio, deepest), 1))
 
     def grid(self, more_poles: Array | None = None, spacing: float = 0.3) -> Array:
         """Frequencies that resolve this response and any other that has `more_poles`."""

@@ -6,7 +6,7 @@ import numpy as np
 import scipy.linalg
 
 from ..arrays import Array
-from .system import System
+from .system import System, matrix_scales
 
 _WORST_CONDITION = 1e4
 _CHUNK = 200_000
@@ -21,11 +21,9 @@ class Response:
 
     def __init__(self, system: System) -> None:
         system = system.explicit()
+        system = system.in_units(matrix_scales(system.A))
         A, B, C, self._D = system.A, system.B, system.C, system.D
         self._triangle: Array | None = None
-        if system.order:
-            A, _, _, scales, _ = scipy.linalg.lapack.dgebal(A, scale=1, permute=0)
-            B, C = B / scales[:, None], C * scales
         self.poles, vectors = np.linalg.eig(A)
         try:
             inverse = np.linalg.inv(vectors)

@@ -4,8 +4,8 @@ import numpy as np
 import scipy.sparse
 from scipy.sparse.csgraph import breadth_first_order, connected_components
 
-from ..arrays import EPS, Array, Matrix
-from .system import System, balancing_scales, rescale
+from ..arrays import Array, Matrix
+from .system import System, balancing_scales, loop_rate, rescale
 
 _DENSE_UP_TO = 600
 _SWEEPS = 60
@@ -51,16 +51,14 @@ def exact_scales(system: System) -> Array:
     d, n = balancing_scales(system), system.order
     s = system.in_units(d)
     B, C = (s.B**2).sum(axis=1), (s.C**2).sum(axis=0)
-    rate = np.median(np.abs(s.A * s.A.T).sum(axis=1)) or 1.0
     M = np.zeros((n + 1, n + 1))
-    M[:n, :n] = s.A**2 / rate
+    M[:n, :n] = (s.A / loop_rate(s.A)) ** 2
     M[:n, n], M[n, :n] = np.array([B, C]) / (np.sqrt(B.sum() * C.sum()) or 1.0)
     np.fill_diagonal(M, 0)
-    # A faint tie keeps the states that the ports do not both reach and see from drifting for ever.
+    # States that the ports do not both reach and see have no balance. They are scaled afterwards.
     labels = connected_components(M > 0, connection="strong")[1]
-    apart = np.flatnonzero(labels != labels[n])
-    M[apart, n] += EPS
-    M[n, apart] += EPS
+    inside = labels == labels[n]
+    links_of_all, M = M, M * np.outer(inside, inside)
 
     def squares(x: Array) -> Array:
         return np.asarray(M * np.exp(np.minimum(2 * (x - x[:, None]), 600)))
@@ -78,6 +76,10 @@ def exact_scales(system: System) -> Array:
             while squares(x + step).sum() > (1 + 1e-12) * W.sum():
                 step /= 2
         x += step
+    M = links_of_all
+    for k in np.tile(np.flatnonzero(~inside), 3 if n <= 30 else 1):
+        into, out = M[k] @ np.exp(2 * (x - x[k])), M[:, k] @ np.exp(2 * (x[k] - x))
+        x[k] += np.log((into or 1) / (out or 1)) / (4 if into and out else 2)
     return np.asarray(d * power_of_two(np.exp(x[:n])))
 
 

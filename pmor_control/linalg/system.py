@@ -101,7 +101,7 @@ def split_at_minus_one(system: System) -> tuple[System, System]:
     with suppress(np.linalg.LinAlgError):
         if np.abs(np.linalg.inv(np.eye(n) + s.A)).max() < 0.01 / _AT_MINUS_ONE:
             return s, none
-    scaled = s.in_units(scipy.linalg.lapack.dgebal(s.A, scale=1, permute=0)[3])
+    scaled = s.in_units(matrix_scales(s.A))
     offsets = np.linalg.eigvals(scaled.A) + 1
     offsets = offsets[np.argsort(np.abs(offsets))]
     # Rounding scatters a multiple pole by its root, and hardly moves the sum of the cluster.
@@ -150,12 +150,35 @@ def growth_rates(poles: Array, dt: float) -> Array:
     return np.asarray(np.abs(poles) - 1 if dt else poles.real)
 
 
+def matrix_scales(A: Array) -> Array:
+    """Powers of two that balance A alone, for its eigenvalues.
+
+    LAPACK would shrink the link of a double integrator until it is as small as its noise, and the
+    response would then be the difference of two huge terms. A floor on the diagonal stops that.
+    """
+    if not len(A):
+        return np.ones(0)
+    balanced, _, _, d, _ = scipy.linalg.lapack.dgebal(A, scale=1, permute=0)
+    sizes = np.abs(balanced).max(axis=1)
+    if sizes.min() < (floor := 1e-6 * sizes.max()):
+        d = scipy.linalg.lapack.dgebal(np.abs(A) + floor * np.eye(len(A)), scale=1, permute=0)[3]
+    return np.asarray(d)
+
+
+def loop_rate(A: Array) -> float:
+    """A typical rate of A that no change of units alters: from its loops of one and two states."""
+    squares = np.abs(A * A.T).sum(axis=1)
+    return float(
+        np.sqrt(np.median(squares) or np.median(squares[squares > 0] if squares.any() else 1))
+    )
+
+
 def balancing_scales(system: System) -> Array:
     """Powers of two d that make the explicit system well scaled in the states x / d."""
     A, n = np.abs(system.A), system.order
     B, C = np.linalg.norm(system.B, axis=1), np.linalg.norm(system.C, axis=0)
     # The ports tie together the parts of A that are not coupled to each other.
-    rate = np.sqrt(np.median((A * A.T).sum(axis=1))) or 1.0
+    rate = loop_rate(A)
     bordered, d = np.zeros((n + 1, n + 1)), np.ones(n)
     bordered[:n, :n] = A - np.diag(np.diag(A))
     # Their weight needs good scales itself. Too much of it would grade a chain without bound.

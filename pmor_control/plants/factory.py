@@ -114,7 +114,7 @@ class Given:
         if other.system.order and not math.isclose(self.system.dt, other.system.dt, rel_tol=1e-12):
             raise ReductionError(
                 f"plant changes its sample time: dt is {other.system.dt:g} at {there}, but "
-                f"{self.system.dt:g} at {here}. A family has one time base: reduce the "
-                "continuous-time plant, and call control.c2d on each member."
+                f"{self.system.dt:g} at {here}. A family has one time base: give all one "
+                "dt, or reduce in continuous time and call control.c2d on each member."
             )
         return self

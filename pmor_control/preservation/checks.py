@@ -112,6 +112,10 @@ def examine(system: System, rate: Rate | None) -> Verdict:
     return stability(system) if rate is None else dissipativity(system, rate)
 
 
+def member_points(box: ParameterBox, count: int) -> Array:
+    return box.survey(count, seed=5)
+
+
 def check_members(
     member: Callable[[Array], System],
     box: ParameterBox,
@@ -125,7 +129,7 @@ def check_members(
     """
     name = property_name(preserve)
     supply = Supply.of(preserve, box, member(box.center).D.shape)
-    points, margin = box.survey(count, seed=5), np.inf
+    points, margin = member_points(box, count), np.inf
     for point in points:
         verdict = examine(member(point), supply(point) if supply else None)
         margin = min(margin, verdict.margin)

@@ -12,7 +12,6 @@ from dataclasses import dataclass
 from functools import cache
 
 import numpy as np
-import scipy.linalg
 from numpy.polynomial.chebyshev import chebvander
 
 from ..arrays import Array
@@ -104,15 +103,25 @@ def _hulls(coefficients: Array) -> Iterator[Array]:
     if len(control) > 4:
         sizes = np.abs(control).max(axis=0)
         offsets = (control - control[0]) / np.where(sizes > 0, sizes, 1)
-        R, order = scipy.linalg.qr(offsets, mode="r", pivoting=True)
-        rank = int((np.abs(R.diagonal()) > 10 * _ROUNDING * np.sqrt(len(control))).sum())
-        if 2 ** (rank + 1) <= len(control):
+        free = offsets[:, _independent(offsets, int(np.log2(len(control))))]
+        if 2 ** (free.shape[1] + 1) <= len(control):
             # The other components are combinations of these few.
-            free = offsets[:, order[:rank]]
             others = np.linalg.lstsq(free, offsets)[0] * sizes
             corners = itertools.product(*zip(free.min(axis=0), free.max(axis=0), strict=True))
             yield control[0] + np.array(list(corners)) @ others
     yield control
+
+
+def _independent(columns: Array, most: int) -> list[int]:
+    """Columns that span the others to rounding, by pivoting; it gives up at `most`."""
+    rest, chosen = columns.copy(), list[int]()
+    while len(chosen) < most:
+        norms = np.linalg.norm(rest, axis=0)
+        if norms[k := int(norms.argmax())] <= 10 * _ROUNDING * np.sqrt(len(rest)):
+            break
+        chosen.append(k)
+        rest -= np.outer(rest[:, k] / norms[k] ** 2, rest[:, k] @ rest)
+    return chosen
 
 
 def _along(matrix: Array, array: Array, axis: int) -> Array:

@@ -210,7 +210,7 @@ class ModelBasedReducer(ABC):
             copy = exact_copy(sampler, _EXACT, thorough, MOST_SAMPLES)
             return copy, copy.notes
         except NotSmoothError as error:
-            cause = f"Left an exact copy. {str(error).split(' It must be a smooth')[0]}"
+            cause = f"Gave up on an exact copy. {str(error).split(' It must be a smooth')[0]}"
         sampler = sampler.surveyed() if sampler.measure.weights is None else sampler
         accuracy = _FOLLOWED[sampler.box.dim > 1]
         copy = piecewise_copy(sampler, accuracy, sampler.box.corners(0), workers, self._own_storage)

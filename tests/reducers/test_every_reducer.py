@@ -7,7 +7,7 @@ import sys
 import control as ct
 import numpy as np
 import pytest
-from linear_plants import response
+from linear_plants import peak_error, response
 
 import pmor_control as pmor
 
@@ -46,6 +46,10 @@ METHODS = {
     ),
     "data": linear(pmor.DataDrivenReducer),
     "reduce": lambda plant, w: pmor.reduce(plant, RANGE, order=3),
+    "reduce, in pieces": lambda plant, w: pmor.reduce(lambda p: plant(1 + abs(p - 1.4)), RANGE, 3),
+    "basis, on a grid": lambda plant, w: pmor.BasisFunctionReducer(
+        pmor.GridPlant([1, 1.2, 2], [plant(np.float64(p)) for p in (1, 1.2, 2)]), frequencies=w
+    ).reduce(),
     "nonlinear": nonlinear,
 }
 
@@ -100,6 +104,19 @@ def test_other_coordinates(case):
     np.testing.assert_allclose(found, behaviour(family), rtol=2e-3)
 
 
+def test_the_error_estimate_is_that_against_the_plant(case):
+    method, family = case
+    assert family.report.startswith("Route: ")
+    if method is not nonlinear:
+        kink = method is METHODS["reduce, in pieces"]
+        plant, omega = plant_in(), np.geomspace(0.01, 100, 200)
+        errors = [
+            peak_error(plant(1 + abs(p - 1.4) if kink else p), family[p], omega)
+            for p in (1, 1.4, 2)
+        ]
+        assert family.error_estimate == pytest.approx(max(errors), rel=0.2)
+
+
 def test_pickling(case):
     family = case[1]
     np.testing.assert_array_equal(behaviour(pickle.loads(pickle.dumps(family))), behaviour(family))
@@ -109,7 +126,7 @@ def test_saving(case, tmp_path):
     family = case[1]
     family.save(tmp_path / "family.npz")
     loaded = pmor.load(tmp_path / "family.npz")
-    assert repr(loaded) == repr(family)
+    assert repr(loaded) == repr(family) and loaded.report == family.report
     np.testing.assert_allclose(behaviour(loaded), behaviour(family), rtol=1e-12)
 
 

@@ -12,8 +12,10 @@ from ...following.check import Check, Guide, LastCheck
 from ...following.copies import PlantCopy
 from ...following.samples import Sample, Sampler
 from ...functions.piecewise import joined
+from ...linalg.modes import unstable_count
 from ...linalg.norms import channel_weights
 from ...parallel import Workers
+from ...preservation.checks import member_points
 from ...preservation.supply import Supply
 from .draft import Draft
 from .goal import Goal
@@ -21,6 +23,9 @@ from .surrogate import StandIn, stand_in
 
 _VALIDATIONS = 6
 """Each failed check raises the order. One that still fails after so many has another cause."""
+
+WATCHED_UP_TO = 120
+"""Up to this order of the intermediate model, a hundred eigenvalue problems take about a second."""
 
 _SAFE = 0.95
 """The share of `tol` that the check may find, since the worst lies between its points."""
@@ -60,6 +65,7 @@ class Attempt:
             workers.track(copy.pieces, "Reducing the pieces", count) if count > 1 else copy.pieces
         )
         firsts = [stand_in(piece, supply, goal, measure, share, count, quiet) for piece in pieces]
+        firsts = firsts if supply else _with_narrow_instabilities(firsts, copy)
         if measure.weights is None:
             sampler = _with_units(sampler, firsts[0])
         drafts = [Draft(first, goal, supply, sampler.measure, count, quiet) for first in firsts]
@@ -86,6 +92,18 @@ class Attempt:
                 break
             order = higher
         return attempt
+
+
+def _with_narrow_instabilities(firsts: list[StandIn], copy: PlantCopy) -> list[StandIn]:
+    """Look at the points at which members without a proof will be checked for stability."""
+    firsts = list(firsts)
+    for k, point in map(copy.cells.locate, member_points(copy.box, 100)):
+        first = firsts[k]
+        settled = (first.storage and first.storage.argument) or len(first.unstable_at)
+        watched = not (settled or first.sampled) and first.model.order <= WATCHED_UP_TO
+        if watched and unstable_count(first.model.at(point), first.rounding):
+            firsts[k] = replace(first, unstable_at=point[None], storage=None)
+    return firsts
 
 
 def _with_units(sampler: Sampler, first: StandIn) -> Sampler:

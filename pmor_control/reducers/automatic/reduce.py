@@ -17,7 +17,7 @@ from ...preservation.certificate import Certificate
 from ...preservation.checks import check_members
 from ...preservation.storage import joint_certificate
 from ...preservation.supply import Preserve, Supply, property_name
-from .attempt import Attempt
+from .attempt import WATCHED_UP_TO, Attempt
 from .goal import Goal
 from .routes import Routes
 
@@ -95,6 +95,7 @@ def reduce(
         generator=generator,
         _realization=realization,
         _moment=MemberMoment(realization, *for_inputs(generator, len(signals.inputs))),
+        _has_plants_modes=True,
         _keeps_unstable=any(len(draft.first.unstable_at) for draft in attempt.drafts),
     )
 
@@ -162,7 +163,7 @@ def _certify(attempt: Attempt, preserve: Preserve) -> Certificate:
     )
     proven = joint_certificate([draft.first.storage for draft in drafts], name, inheritance)
     remedy = "Narrow the range, or reduce again with a lower tol."
-    count = 100 if max(draft.truncation.model.order for draft in drafts) <= 120 else 10
+    count = 100 if max(draft.truncation.model.order for draft in drafts) <= WATCHED_UP_TO else 10
     return proven or check_members(attempt.realization, box, preserve, remedy, count)
 
 

@@ -65,7 +65,7 @@ class Routes:
             except NotSmoothError as error:
                 if route is routes[-1][1] and not self._tried:
                     raise
-                self.notes.append(f"Left {name}. {error}")
+                self.notes.append(f"Gave up on {name}. {error}")
                 continue
             if attempt is None:
                 continue
@@ -78,7 +78,7 @@ class Routes:
             if attempt is not best:
                 where = self._sampler.box.describe(attempt.check.point)
                 self.notes.append(
-                    f"Left {other}. Its members erred by {attempt.error:.1e} at {where}."
+                    f"Gave up on {other}. Its members erred by {attempt.error:.1e} at {where}."
                 )
         self.notes.insert(0, f"Route: balanced truncation at each p, from {name}.")
         return best

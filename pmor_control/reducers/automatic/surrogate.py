@@ -86,10 +86,13 @@ def stand_in(
     first = StandIn(
         model, error + plant.error, error, converged, share, rounding, storage, points[:0]
     )
-    if storage is not None:
+    if supply is not None or (storage is not None and not (whole and measure.blur)):
         return first
     counts = workers.map(lambda point: unstable_count(model.at(point), rounding), points)
     suspects = points[np.array(counts) > 0]
+    if storage is not None:
+        # What the plant's noise has made of its integrators may well be stable, and must be kept.
+        return replace(first, storage=None, unstable_at=suspects) if len(suspects) else first
     if not whole:
         found_at = workers.map(lambda p: true_unstable_poles(large.at(p), model.at(p)), suspects)
         confirmed = suspects[np.array([bool(poles) for poles, _ in found_at], dtype=bool)]

@@ -1,0 +1,137 @@
+import itertools
+import pickle
+
+import control as ct
+import numpy as np
+import pytest
+from linear_plants import peak_error, random_stable, rod
+
+import pmor_control as pmor
+
+OMEGA, PS = np.geomspace(0.01, 100, 200), np.linspace(0.5, 2, 9)
+PLANT = random_stable(2, n=8, inputs=2, outputs=2)
+S = PLANT(1.0)
+
+
+def unrelated(system, seed, extra=0):
+    hidden = ct.ss(-np.eye(extra), np.ones((extra, 2)), np.zeros((2, extra)), 0, system.dt)
+    system = system + hidden if extra else system
+    T = np.random.default_rng(seed).standard_normal(system.A.shape)
+    return ct.similarity_transform(system, T)
+
+
+def two(a, b):
+    return ct.ss(a * S.A - b**2 * np.eye(8), S.B, (1 + a * b) * S.C, 0)
+
+
+def test_shared_states_are_found_and_a_cubic_is_exact_in_any_order():
+    order = np.random.default_rng(0).permutation(9)
+    grid = pmor.GridPlant(PS[order], [PLANT(p) for p in PS[order]])
+    assert (grid.coordinates, grid.p_range) == ("shared", (0.5, 2))
+    np.testing.assert_allclose(grid(1.23).A, PLANT(1.23).A, atol=1e-10)
+    np.testing.assert_array_equal(np.isnan(grid.errors), np.isin(order, [0, 8]))
+    family = pmor.reduce(pickle.loads(pickle.dumps(grid)))
+    assert family.p_range == (0.5, 2) and peak_error(PLANT(1.23), family[1.23], OMEGA) <= 1e-3
+
+
+@pytest.mark.parametrize("dt", [0, 0.05])
+def test_unrelated_states_of_different_orders_are_aligned(dt):
+    def plant(p):
+        return ct.c2d(PLANT(p), dt) if dt else PLANT(p)
+
+    grid = pmor.GridPlant(PS, [unrelated(plant(p), k, k % 3) for k, p in enumerate(PS)])
+    assert grid.coordinates == "unrelated" and grid(1).dt == dt
+    assert peak_error(plant(PS[3]), grid(PS[3]), OMEGA[:180]) < 1e-8
+    assert peak_error(plant(1.15), grid(1.15), OMEGA[:180]) < min(2e-3, np.nanmax(grid.errors))
+
+
+@pytest.mark.parametrize("count", [2, 3])
+def test_very_few_points(count):
+    ps = np.linspace(1, 1.1, count)
+    assert pmor.GridPlant(ps, map(PLANT, ps)).coordinates == "shared"
+    grid = pmor.GridPlant(ps, [unrelated(PLANT(p), k) for k, p in enumerate(ps)])
+    assert grid.coordinates == "unrelated" and peak_error(PLANT(1.03), grid(1.03), OMEGA) < 5e-3
+
+
+def test_the_errors_are_those_of_leaving_a_point_out():
+    models = [ct.ss(-np.exp(p), 1, 1, 0) for p in PS]
+    errors = pmor.GridPlant(PS, models, interpolation="linear").errors
+    np.testing.assert_allclose(errors[1:-1], 1 - 1 / np.cosh(PS[1] - PS[0]), rtol=1e-4)
+
+
+def test_a_corner_is_not_overshot():
+    gains = np.minimum(PS, PS[4]) ** 3
+    grid = pmor.GridPlant(PS, [ct.ss(-1, 1, gain, 0) for gain in gains])
+    assert grid.interpolation == "pchip" and grid(1.33).dcgain() == pytest.approx(gains[-1])
+
+
+@pytest.mark.parametrize("coordinates", ["shared", "unrelated"])
+@pytest.mark.parametrize("layout", ["columns", "axes", "scattered"])
+def test_two_parameters(layout, coordinates):
+    axes = {"a": np.linspace(1, 1.5, 5), "b": np.linspace(0, 1, 5)}
+    points = np.array(list(itertools.product(*axes.values())))
+    if layout == "scattered":
+        points[6:19] += np.random.default_rng(0).uniform(0, 0.05, (13, 2)) * (points[6:19] < 1.4)
+    models = [
+        two(*p) if coordinates == "shared" else unrelated(two(*p), k) for k, p in enumerate(points)
+    ]
+    if layout == "axes":
+        grid = pmor.GridPlant(axes, [models[k : k + 5] for k in range(0, 25, 5)])
+    else:
+        grid = pmor.GridPlant({"b": points[:, 1], "a": points[:, 0]}, models)
+    assert grid.coordinates == coordinates and np.isnan(grid.errors[0])
+    assert peak_error(two(1.2, 0.6), grid(a=1.2, b=0.6), OMEGA) < 3e-3
+    if coordinates == "shared":
+        assert peak_error(two(1.2, 0.6), pmor.reduce(grid, tol=1e-2)(a=1.2, b=0.6), OMEGA) < 1e-2
+
+
+def test_transfer_functions_with_a_gain_of_zero():
+    grid = pmor.GridPlant(PS - 0.5, [ct.tf(k, [1, 2, 1 + k]) for k in PS - 0.5])
+    assert grid(0.0)(1j) == pytest.approx(0, abs=1e-12)
+    assert grid(0.9)(1j) == pytest.approx(0.9 / (2j + 0.9), rel=1e-3)
+
+
+def test_sparse_models_stay_sparse():
+    plant = rod(1000, lambda p: -p)
+    grid = pmor.GridPlant([0, 10, 20], [plant(p) for p in (0, 10, 20)], coordinates="shared")
+    assert grid(5)[0].nnz < 3000 and peak_error(plant(5), pmor.reduce(grid)[5], OMEGA[::10]) < 1e-3
+
+
+def named(**names):
+    return ct.ss(S.A, S.B, S.C, S.D, **names)
+
+
+@pytest.mark.parametrize(
+    ("ps", "models", "options", "message"),
+    [
+        ([1, 2, 2], [S] * 3, {}, "p = 2 is repeated"),
+        ([1, np.nan, 3], [S] * 3, {}, "Point 1"),
+        ([1, 2], [S] * 3, {}, "3 systems"),
+        ([1], [S], {}, "two or more"),
+        ([1, 2], [S, S[0, 0]], {}, "1 input.* at p = 2"),
+        ([1, 2], [S, ct.c2d(S, 0.1)], {}, "0.1 at p = 2"),
+        ([1, 2], [S, (S.A * np.nan, S.B, S.C)], {}, "p = 2: A contains NaN"),
+        ([1, 2], [named(inputs=["a", "b"]), named(inputs=["b", "a"])], {}, "p = 2 has the inputs"),
+        ([1, 2], [S, S * S], {"coordinates": "shared"}, "16 states at p = 2"),
+        ([1, 2], [S, S], {"x0": np.ones((2, 7))}, "x0 at p = 1 has 7"),
+        ([1, 2], [S, S], {"y0": [[0, 0], [0, np.nan]]}, "y0 at p = 2 contains NaN"),
+        ([1, 2], [S, S], {"interpolation": "quintic"}, "interpolation"),
+        ({"a": [0, 1, 2], "b": [0, 1, 2]}, [S] * 3, {}, "on a line"),
+        ({"a": [0, 1, 2], "b": [0, 2, 1]}, [S] * 3, {"interpolation": "pchip"}, "scattered"),
+    ],
+)
+def test_refusals(ps, models, options, message):
+    with pytest.raises(pmor.ReductionError, match=message):
+        pmor.GridPlant(ps, models, **options)
+
+
+def test_the_aircrafts_flutter_speed_from_every_fifth_model(data_folder):
+    data, rng = np.load(data_folder / "grids" / "flutter.npz"), np.random.default_rng(1)
+    models = [
+        ct.similarity_transform(
+            ct.ss(*(data[name][k] for name in "ABCD")), rng.normal(size=(49, 49))
+        )
+        for k in range(0, 41, 5)
+    ]
+    family = pmor.reduce(pmor.GridPlant(data["speed"][::5], models))
+    assert family[33.25].poles().real.max() < 0 < family[33.27].poles().real.max()
