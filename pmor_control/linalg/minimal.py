@@ -43,7 +43,10 @@ def _visible(part: Part, image: System, rounding: float) -> Part:
     seen = _seen(
         part.system, pole_span(own if own.size else np.sort(np.abs(all_))[:1], 5), response
     )
-    return part if seen is part.system else all_modes(seen)
+    if seen is part.system:
+        return part
+    # The projection magnifies rounding by as much as the weakest mode is below the strongest.
+    return all_modes(with_exact_integrators(all_modes(seen), 1e5 * rounding))
 
 
 def _visible_edge(edge: System, image: System) -> System:

@@ -4,6 +4,7 @@ from linear_plants import random_passive
 
 from pmor_control.parameters import ParameterBox
 from pmor_control.plants.checked import check_plant
+from pmor_control.plants.factory import Factory
 from pmor_control.preservation.equations import dissipative_routes
 from pmor_control.preservation.supply import Supply
 
