@@ -13,9 +13,9 @@ from common import array_megabytes, best_times, main, process_megabytes, timed
 from threadpoolctl import threadpool_limits
 
 import pmor_control as pmor
+from pmor_control.core.linalg.shifted import ShiftedSolver
+from pmor_control.core.parallel import Workers
 from pmor_control.examples import heated_plate, rlc_ladder, synthetic
-from pmor_control.linalg.shifted import ShiftedSolver
-from pmor_control.parallel import Workers
 from pmor_control.plants.matrices import as_system
 
 RANGE, W16, W50 = (0.1, 1), np.logspace(0, 3.1, 16), np.logspace(0, 3.1, 50)

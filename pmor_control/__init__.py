@@ -1,38 +1,49 @@
 """Parametric model reduction by moment matching, for python-control."""
 
-from . import examples
-from .analysis.compare import compare
-from .analysis.explore import explore
-from .errors import ReductionError, ReductionWarning
+from . import _released, examples  # noqa: F401
+from .analysis.compare import Comparison, compare
+from .analysis.explore import Explorer, explore
+from .balanced.reduce import reduce
+from .core.errors import ReductionError, ReductionWarning
+from .core.functions.basis import FourierBasis, PolynomialBasis, RadialBasis
 from .experiments.experiment import Experiment
-from .experiments.reading.files import read_experiment
+from .families.linear import LinearFamily
+from .families.loading import load
 from .families.member import ReducedStateSpace
-from .families.nonlinear import ReducedNonlinearSystem
-from .following.grid import GridPlant
-from .functions.basis import FourierBasis, PolynomialBasis, RadialBasis
-from .generator import SignalGenerator
+from .files.matrices import read_matrices
+from .files.recordings.reader import read_experiment
+from .grids.plant import GridPlant
+from .guarantees.certificate import Certificate
+from .guarantees.supply import Dissipativity, L2Gain
+from .matching.basis_function import BasisFunctionReducer
+from .matching.series import SeriesExpansionReducer
+from .measured.family import MeasuredFamily
+from .measured.reducer import DataDrivenReducer
+from .moments.generator import SignalGenerator
 from .moments.sylvester import moment
-from .nonlinear_generator import NonlinearGenerator
+from .nonlinear.comparison import NonlinearComparison
+from .nonlinear.family import NonlinearFamily, ReducedNonlinearSystem
+from .nonlinear.generator import NonlinearGenerator
+from .nonlinear.reducer import NonlinearReducer
 from .plants.affine import AffinePlant
-from .plants.files import read_matrices
 from .plants.matrices import second_order
-from .preservation.supply import Dissipativity, L2Gain
-from .reducers.automatic.reduce import reduce
-from .reducers.basis_function import BasisFunctionReducer
-from .reducers.data_driven import DataDrivenReducer
-from .reducers.nonlinear import NonlinearReducer
-from .reducers.series import SeriesExpansionReducer
-from .storage import load
 
 __all__ = [
     "AffinePlant",
     "BasisFunctionReducer",
+    "Certificate",
+    "Comparison",
     "DataDrivenReducer",
     "Dissipativity",
     "Experiment",
+    "Explorer",
     "FourierBasis",
     "GridPlant",
     "L2Gain",
+    "LinearFamily",
+    "MeasuredFamily",
+    "NonlinearComparison",
+    "NonlinearFamily",
     "NonlinearGenerator",
     "NonlinearReducer",
     "PolynomialBasis",

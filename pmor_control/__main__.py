@@ -12,8 +12,8 @@ from . import BasisFunctionReducer, SeriesExpansionReducer, compare, examples, r
 from .analysis.compare import Comparison
 from .families.linear import LinearFamily
 
-_RANGE = (0.1, 1)
-_POINTS = (0.1, 0.2, 0.35, 0.55, 1)
+_RANGE = (0.1, 1)  # the paper's range for its benchmark
+_POINTS = (0.1, 0.2, 0.35, 0.55, 1)  # denser at low damping, where the error is largest
 
 
 def demo(folder: Path) -> None:

@@ -21,7 +21,10 @@ def blocks(page):
     return re.findall(rf"^```{tag}\n(.*?)^```", page.read_text("utf-8"), re.M | re.S)
 
 
-@pytest.mark.parametrize("page", list(filter(blocks, PAGES)), ids=lambda page: page.name)
+RELEASED = sorted(ROOT.glob("tests/fixtures/format_1/manual/*.md"))
+
+
+@pytest.mark.parametrize("page", [*filter(blocks, PAGES), *RELEASED], ids=lambda page: page.name)
 def test_the_code_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = {}

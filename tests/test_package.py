@@ -1,44 +1,34 @@
 """The public interface and the layers."""
 
 import ast
+import importlib
 import inspect
+import operator
 import re
 import subprocess
 import sys
 from pathlib import Path
 
 import pmor_control as pmor
-from pmor_control.analysis.compare import Comparison
-from pmor_control.analysis.explore import Explorer
-from pmor_control.analysis.nonlinear import NonlinearComparison
-from pmor_control.families.linear import LinearFamily
-from pmor_control.families.measured import MeasuredFamily
-from pmor_control.families.nonlinear import NonlinearFamily
-from pmor_control.preservation.certificate import Certificate
+from pmor_control.core import limits
 
 TESTS = Path(__file__).parent
 EXPORTED = {name: getattr(pmor, name) for name in pmor.__all__ if name != "examples"} | {
     f"examples.{name}": getattr(pmor.examples, name) for name in pmor.examples.__all__
 }
-RETURNED = [
-    Certificate,
-    Comparison,
-    Explorer,
-    LinearFamily,
-    MeasuredFamily,
-    NonlinearComparison,
-    NonlinearFamily,
-]
+RETURNED = """Certificate Comparison Explorer LinearFamily MeasuredFamily NonlinearComparison
+NonlinearFamily"""
+METHODS = {"matching", "balanced", "measured", "nonlinear"}
 LAYERS = [
-    "errors arrays records migrations archive parallel parameters linalg",
-    "functions plants generator nonlinear_generator",
-    "experiments",
-    "moments",
-    "preservation",
-    "following",
+    "core",
+    "plants experiments",
+    "moments files",
+    "guarantees",
     "families",
-    "reducers storage",
-    "analysis examples __init__ __main__",
+    "following",
+    " ".join(METHODS) + " grids",
+    "analysis examples",
+    "__init__ __main__ _released",
 ]
 
 
@@ -49,18 +39,20 @@ def signature(function):
 
 
 def made_by_users(value):
-    return not (inspect.isclass(value) and value.__name__.startswith(("Reduction", "Reduced")))
+    name = value.__name__
+    return not (name.startswith(("Reduction", "Reduced")) or name in RETURNED.split())
 
 
 def interface():
     for name, value in EXPORTED.items():
         yield name + signature(value) if made_by_users(value) else name
-    for cls in [*filter(inspect.isclass, EXPORTED.values()), *RETURNED]:
+    for cls in filter(inspect.isclass, EXPORTED.values()):
         own = [base for base in cls.__mro__ if base.__module__.startswith("pmor_control")]
         names = {n for base in own for n in (*vars(base), *inspect.get_annotations(base))}
         for name in sorted(n for n in names if not n.startswith("_")):
             member = getattr(cls, name, None)
-            yield f"{cls.__name__}.{name}{signature(member) if inspect.isroutine(member) and callable(member) else ''}"
+            method = inspect.isroutine(member) and callable(member)
+            yield f"{cls.__name__}.{name}{signature(member) if method else ''}"
 
 
 def pinned(name):
@@ -97,14 +89,55 @@ def test_every_name_and_argument_is_documented():
             assert re.search(rf"\b{argument}\b", value.__doc__), (name, argument)
 
 
-def test_imports_go_one_way():
-    level = {name: k for k, layer in enumerate(LAYERS) for name in layer.split()}
+def sources():
     root = Path(pmor.__file__).parent
     for file in root.rglob("*.py"):
-        parts = file.relative_to(root).with_suffix("").parts
-        for node in ast.walk(ast.parse(file.read_text("utf-8"))):
-            if isinstance(node, ast.ImportFrom) and node.level == len(parts) and node.module:
-                assert level[node.module.split(".")[0]] <= level[parts[0]], (file, node.module)
+        yield file.relative_to(root).with_suffix("").parts, file.read_text("utf-8")
+
+
+def test_a_folder_imports_only_from_lower_layers_and_nothing_private():
+    level = {name: k for k, layer in enumerate(LAYERS) for name in layer.split()}
+    for parts, text in sources():
+        for node in ast.walk(ast.parse(text)):
+            if isinstance(node, ast.ImportFrom) and node.level and node.module:
+                assert not any(name.name.startswith("_") for name in node.names), parts
+                if node.level == len(parts):
+                    assert level[node.module.split(".")[0]] < level[parts[0]], (parts, node.module)
+
+
+def test_every_threshold_has_a_reason():
+    for parts, text in sources():
+        for found in re.finditer(r"^(.*)\n_?[A-Z][A-Z_0-9, ]+ = \(?\d(.*)", text, re.M):
+            assert parts[0] == "examples" or found[1].startswith("#") or "#" in found[2], found[0]
+
+
+def test_the_manual_has_every_size_limit():
+    page = (TESTS.parent / "docs" / "limits.md").read_text("utf-8")
+    rows = dict(re.findall(r"^\| `(\w+)` \| ([\d,]+)", page, re.M))
+    own = {name: value for name, value in vars(limits).items() if name.isupper()}
+    assert rows == {name: f"{value // 2**30 or value:,}" for name, value in own.items()}
+
+
+def test_the_released_module_paths_still_lead_to_the_public_objects():
+    for line in pinned("format_1/paths.txt"):
+        module, name = line.rsplit(".", 1)
+        assert getattr(importlib.import_module(module), name) in EXPORTED.values()
+
+
+def test_the_papers_results_lead_to_functions_and_tests():
+    page = (TESTS.parent / "docs" / "method.md").read_text("utf-8")
+    rows = re.findall(
+        r"^\| (?:Theorem|Lemma|Corollary)s? (\d+).* `(\S+)` \| `(\S+)` \|$", page, re.M
+    )
+    assert len(rows) == 12
+    for number, function, test in rows:
+        module, name = function.split(":")
+        found = importlib.import_module(f"pmor_control.{module[:-3].replace('/', '.')}")
+        assert re.search(
+            rf"paper's [\w ,.]*\b{number}\b", operator.attrgetter(name)(found).__doc__, re.S
+        )
+        file, name = test.split(":")
+        assert f"def {name}(" in (TESTS / file).read_text("utf-8")
 
 
 def test_importing_loads_nothing_heavy_or_optional():

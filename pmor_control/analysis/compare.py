@@ -9,19 +9,19 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..arrays import Array
-from ..errors import ReductionError
+from ..core.arrays import Array
+from ..core.errors import ReductionError
+from ..core.linalg.norms import EVERYWHERE, Reference
+from ..core.linalg.system import System, warped_frequency
+from ..core.parallel import Workers, single_threaded_blas
+from ..core.parameters import ParameterBox
 from ..families.linear import LinearFamily
-from ..families.nonlinear import NonlinearFamily
-from ..linalg.norms import EVERYWHERE, Reference
-from ..linalg.system import System, warped_frequency
 from ..moments.sylvester import system_moment
-from ..parallel import Workers, single_threaded_blas
-from ..parameters import ParameterBox
+from ..nonlinear.comparison import NonlinearComparison, compare_nonlinear
+from ..nonlinear.family import NonlinearFamily
 from ..plants.factory import Factory, Plant
 from . import plots
 from .curves import Channel, Pair, check_omega
-from .nonlinear import NonlinearComparison, compare_nonlinear
 from .reference import adds_unstable_poles, dense_copy, h2_error, plant_at, rounding_of
 
 

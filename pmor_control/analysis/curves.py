@@ -5,19 +5,18 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from numbers import Integral
 
 import numpy as np
 import scipy.linalg
 from numpy.typing import ArrayLike
 
-from ..arrays import Array, real_array
-from ..errors import ReductionError
-from ..linalg.response import Response, pole_span, resolving_grid
-from ..linalg.system import System, true_frequency
-from ..plants.matrices import Signals
+from ..core.arrays import Array, real_array
+from ..core.errors import ReductionError
+from ..core.linalg.response import Response, pole_span, resolving_grid
+from ..core.linalg.system import System, true_frequency
+from ..plants.matrices import Signals, signal_index
 
-_STEPS = 1500
+_STEPS = 1500  # about one for each pixel of a wide plot
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,7 +43,10 @@ class Channel:
 
     @classmethod
     def of(cls, signals: Signals, input: int | str, output: int | str) -> Channel:
-        j, i = _index(input, signals.inputs, "input"), _index(output, signals.outputs, "output")
+        j, i = (
+            signal_index(input, signals.inputs, "input"),
+            signal_index(output, signals.outputs, "output"),
+        )
         return cls(j, i, f"{signals.inputs[j]} to {signals.outputs[i]}")
 
     def values(self, response: Response, points: Array) -> Array:
@@ -108,16 +110,6 @@ class Channel:
         return end
 
 
-def _index(value: int | str, names: tuple[str, ...], kind: str) -> int:
-    if isinstance(value, str) and value in names:
-        return names.index(value)
-    if isinstance(value, Integral) and 0 <= int(value) < len(names):
-        return int(value)
-    raise ReductionError(
-        f"{kind} is {value!r}. Give an index below {len(names)}, or one of {list(names)}."
-    )
-
-
 def check_omega(omega: ArrayLike, dt: float) -> Array:
     """A user's frequencies, sorted."""
     w = real_array(omega, "omega")
@@ -134,7 +126,7 @@ def check_omega(omega: ArrayLike, dt: float) -> Array:
 def plot_frequencies(members: Sequence[System]) -> Array:
     """Frequencies from a decade below the members' poles to a decade above, peaks included."""
     dt = members[0].dt
-    poles = np.concatenate([np.linalg.eigvals(m.continuous().A) for m in members]).astype(complex)
+    poles = np.concatenate([member.image_poles() for member in members])
     sizes = np.abs(poles)
     poles = poles[sizes > 1e-11 * sizes.max()]
     low, high = pole_span(poles, 10)

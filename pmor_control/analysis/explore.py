@@ -9,12 +9,12 @@ import control as ct
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..arrays import Array
-from ..errors import warn
+from ..core.arrays import Array
+from ..core.errors import warn
+from ..core.linalg.response import Response
+from ..core.linalg.system import System
+from ..core.parallel import Workers, single_threaded_blas
 from ..families.linear import LinearFamily
-from ..linalg.response import Response
-from ..linalg.system import System
-from ..parallel import Workers, single_threaded_blas
 from ..plants.factory import Factory, Plant
 from . import plots
 from .curves import Channel, check_omega, decibels, degrees, plot_frequencies
@@ -23,8 +23,8 @@ from .reference import dense_copy, plant_at
 Curves = tuple[Array, Array, Array]
 """The frequency response, the step response and the poles."""
 
-_STALE_ALPHA = 0.12
-_POLL_MILLISECONDS = 100
+_STALE_ALPHA = 0.12  # faint enough not to be taken for the present curve
+_POLL_MILLISECONDS = 100  # the longest delay that still feels immediate
 
 
 class Explorer(ct.ControlPlot):  # type: ignore[misc]

@@ -11,10 +11,10 @@ from typing import Any
 import control as ct
 import numpy as np
 
-from ..arrays import Array
-from ..errors import ReductionError
+from ..core.arrays import Array
+from ..core.errors import ReductionError
+from ..core.linalg.response import gains, pole_span
 from ..families.linear import LinearFamily
-from ..linalg.response import gains, pole_span
 from .curves import Channel, Pair, decibels, degrees, plot_frequencies
 
 PLANT: dict[str, Any] = {"lw": 3.5, "alpha": 0.35}
@@ -22,8 +22,8 @@ MEMBER: dict[str, Any] = {"lw": 1.2, "ls": "--"}
 PLANT_POLES: dict[str, Any] = {"ls": "", "marker": "o", "ms": 5, "mew": 0, "alpha": 0.35}
 MEMBER_POLES: dict[str, Any] = {"ls": "", "marker": "x", "ms": 5}
 
-_SHOWN = 3
-_MOST_MARKS = 60
+_SHOWN = 3  # both ends and the middle: more curves cannot be told apart
+_MOST_MARKS = 60  # more would merge into a thick line
 
 
 @dataclass(frozen=True, eq=False)

@@ -2,22 +2,20 @@
 
 import numpy as np
 
-from ..arrays import Array
-from ..errors import ReductionError, warn
+from ..core.arrays import Array
+from ..core.errors import ReductionError, warn
+from ..core.linalg.modes import axis_rounding, on_axis
+from ..core.linalg.norms import Reference
+from ..core.linalg.response import Response
+from ..core.linalg.system import System
+from ..core.parallel import Workers
 from ..families.linear import LinearFamily
 from ..following.condense import condensed
 from ..following.samples import Measure, Sample
-from ..linalg.modes import axis_rounding, on_axis
-from ..linalg.norms import Reference
-from ..linalg.response import Response
-from ..linalg.system import System
-from ..parallel import Workers
 from ..plants.factory import Factory
 
-_SHARE = 1e-3
-"""How much of a member's error the copy of a large plant may add."""
-
-_SAME_FEEDTHROUGH = 1e-10
+_SHARE = 1e-3  # how much of a member's error the copy of a large plant may add
+_SAME_FEEDTHROUGH = 1e-10  # what rounding leaves of a D that a member took over
 
 
 def plant_at(factory: Factory, family: LinearFamily, point: Array) -> System:

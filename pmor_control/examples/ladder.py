@@ -5,8 +5,8 @@ from typing import Any
 import control as ct
 import numpy as np
 
-from ..arrays import Array, real_number, whole_number
-from ..errors import ReductionError
+from ..core.arrays import Array, real_number, whole_number
+from ..core.errors import ReductionError
 
 
 def diode_ladder(p: float, *, states: int = 50) -> ct.NonlinearIOSystem:

@@ -4,8 +4,8 @@ import control as ct
 import numpy as np
 import scipy.sparse
 
-from ..arrays import Array, Matrix, whole_number
-from ..errors import ReductionError
+from ..core.arrays import Array, Matrix, whole_number
+from ..core.errors import ReductionError
 
 
 def _pairs(states: int) -> int:

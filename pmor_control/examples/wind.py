@@ -11,14 +11,14 @@ import control as ct
 import numpy as np
 from scipy import optimize
 
-from ..arrays import Array, real_number, whole_number
-from ..errors import ReductionError
+from ..core.arrays import Array, real_number, whole_number
+from ..core.errors import ReductionError
 
+# The data of the plant, in SI units or per unit. None is a threshold.
 _POWER = 1e6
 _VOLTAGE = 970.0
 _IMPEDANCE = _VOLTAGE**2 / _POWER
 _GRID = 2 * np.pi * 50
-
 _RADIUS = 40.0
 _BEST_CP, _BEST_RATIO, _RATED_WIND = 0.476, 8.28, 9.0
 _RATED_SPEED = _BEST_RATIO * _RATED_WIND / _RADIUS
@@ -28,22 +28,18 @@ _INERTIA = 4e6 * _RATED_SPEED**2 / _POWER
 _PITCH_LAG = 0.1
 _PITCH_GAIN = 200.0  # degrees per unit of overspeed
 _HANDOVER = 0.002  # the band of speeds in which power tracking gives way to pitching
-
 _ELECTRICAL_SPEED = 2 * 90 * _RATED_SPEED
 _FLUX = 2.35 * _ELECTRICAL_SPEED / (_VOLTAGE * np.sqrt(2 / 3))
 _STATOR_R, _STATOR_L = 0.015 / _IMPEDANCE, 0.127e-3 / _IMPEDANCE
-
 _LINK_C = 10e-3 * 2600.0**2 / _POWER
 _LINK_BANDWIDTH, _LINK_DAMPING = 2 * np.pi * 6, 0.8
 _FILTER_R, _FILTER_L, _FILTER_C = 0.02 / _IMPEDANCE, 0.2 / _GRID, 0.1 / _GRID
 _CURRENT_BANDWIDTH = 500.0
 _PLL_BANDWIDTH = 30.0
-
 _TRANSFORMER = 0.01 + 0.05j
 _CABLE, _CHARGING = (0.01 + 0.0002j) / 10, 0.02 * 10
 # 100 MW of substation for 20 turbines, in proportion for other farms.
 _SUBSTATION, _SUBSTATION_CHARGING, _SUBSTATION_PER_TURBINE = 0.01 + 0.15j, 0.05, 5.0
-
 _WINDS = (3.0, 14.0)
 _SCALARS = ("speed", "pitch", "link_voltage", "link_integral", "pll_angle")
 _PAIRS = (

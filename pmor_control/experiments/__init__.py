@@ -1,1 +1,1 @@
-"""Simulate, record and read input-output data."""
+"""Recordings, their tones, and batches of cached simulations."""

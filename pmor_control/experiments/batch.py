@@ -6,8 +6,8 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal
 
-from ..errors import ReductionError
-from ..parallel import Workers, single_threaded_blas
+from ..core.errors import ReductionError
+from ..core.parallel import Workers, single_threaded_blas
 from .cache import Outcome, SimulationCache, digest
 
 

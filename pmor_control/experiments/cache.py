@@ -10,13 +10,13 @@ from typing import TypeAlias
 import numpy as np
 from scipy import sparse
 
-from ..arrays import Array
-from ..errors import ReductionError, warn
+from ..core.arrays import Array
+from ..core.errors import ReductionError, warn
 
 Outcome: TypeAlias = dict[str, Array]
 """What a simulation returns: numeric arrays by name."""
 
-_FORMAT = 1
+_FORMAT = 1  # part of every key, so a new value would orphan users' folders
 _KEY = "cache_key"
 
 

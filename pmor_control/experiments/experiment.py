@@ -7,9 +7,9 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..arrays import Array, real_array, real_number
-from ..errors import ReductionError
-from ..parameters import ParameterBox
+from ..core.arrays import Array, real_array, real_number
+from ..core.errors import ReductionError
+from ..core.parameters import ParameterBox
 
 
 class Experiment:
@@ -153,3 +153,24 @@ def _parameter_value(p: object) -> float | dict[str, float]:
             "such as {'load': 2.0, 'speed': 10.0}."
         )
     return float(value.item())
+
+
+Window = tuple[float, float] | None
+
+
+def check_windows(window: object, count: int | None) -> list[Window]:
+    """A user's `window`, as one for each of `count` recordings, or one for all simulations."""
+    if window is None:
+        return [None] * (count or 1)
+    ends = real_array(window, "window")
+    if ends.shape not in ((2,), (count, 2)):
+        each = f", or {count} such pairs, one for each recording" if count else ""
+        raise ReductionError(f"window has shape {ends.shape}. Give (start, end) in seconds{each}.")
+    pairs = np.broadcast_to(ends, (count or 1, 2)).tolist()
+    for start, end in pairs:
+        if start >= end:
+            raise ReductionError(
+                f"window is ({start:g}, {end:g}), which is reversed or empty. Give (start, end) "
+                "with start before end."
+            )
+    return [(start, end) for start, end in pairs]

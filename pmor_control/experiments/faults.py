@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from ..arrays import Array
+from ..core.arrays import Array
 from .tones import Tones
 
-_HARM = 0.01
-_LEAST_SAMPLES = 100
-_LEAST_LEVELS = 8
-_LOOKED_AT = 100_000
+_HARM = 0.01  # a bias of 1% is what a good recording is accurate to
+_LEAST_SAMPLES = 100  # fewer cannot tell an outlier or clipping from noise
+_LEAST_LEVELS = 8  # fewer are an idle channel's flicker of a few counts
+_LOOKED_AT = 100_000  # enough to count the levels, in milliseconds
 
 
 def sensor_faults(t: Array, signals: Array, tones: Tones, inputs: int, label: str) -> list[str]:

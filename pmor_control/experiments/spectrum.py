@@ -5,28 +5,24 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import fdtri
 
-from ..arrays import Array
-from ..errors import ReductionError
+from ..core.arrays import Array
+from ..core.errors import ReductionError
 from .experiment import Experiment
 from .faults import sensor_faults
 from .tones import ToneProblem, Tones, TooManyTonesError, fit_tones, strongest
 
-_ROUNDING = 1e-11
-"""No signal counts as cleaner than this, relative to its size."""
-
-HARMFUL_TRANSIENT = 3e-3
-"""A transient above this share of the output gets a warning."""
-
+_ROUNDING = 1e-11  # no signal counts as cleaner than this, relative to its size
+HARMFUL_TRANSIENT = 3e-3  # a transient above this share of the output gets a warning
+# The likeness of two tones that drift apart by a tenth of a radian across the window.
 _ALIKE = 0.9995
-"""The likeness of two tones that drift apart by a tenth of a radian across the window."""
-
-_WELL_CONDITIONED = 10.0
-_MOST_UNCERTAINTY = 0.05
-_MOST_CANDIDATES = 64
-_FALSE_ALARMS = 1e-6
+_WELL_CONDITIONED = 10.0  # tones that magnify noise more are hardly told apart
+_MOST_UNCERTAINTY = 0.05  # a moment that is less certain does more harm than good
+_MOST_CANDIDATES = 64  # the search among tones takes their third power
+_FALSE_ALARMS = 1e-6  # a thousand tests on clean data then pass 999 times in 1000
+# Eighths of a recording, of which a quarter must remain.
 _STARTS = (0.125, 0.25, 0.375, 0.5, 0.625, 0.75)
-_NEGLIGIBLE_TRANSIENT = 1e-7
-_FOREIGN_SHARE = 0.05
+_NEGLIGIBLE_TRANSIENT = 1e-7  # below the last digit of a 24-bit converter
+_FOREIGN_SHARE = 0.05  # a smaller tone is within the distortion of a usual source
 
 
 @dataclass(frozen=True, eq=False)

@@ -11,19 +11,17 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy.linalg
 
-from ..arrays import Array
-from ..errors import ReductionError
-from ..linalg.nonuniform import Synthesis, even_step, grid_size
+from ..core.arrays import Array
+from ..core.errors import ReductionError
+from ..core.limits import MOST_DIRECT_TONES
+from .nonuniform import Synthesis, even_step, grid_size
 
-_CHUNK = 200_000
-"""Entries of the design matrix that exist at one time."""
-
-_RANK_TOLERANCE = 1e-13
-_FEW_TONES = 64
-_CHEAP_WORK = 1e9
-_MOST_DIRECT_TONES = 1200
-_LARGEST_GRID = 2e7
-_MOST_ITERATIONS = 80
+_CHUNK = 200_000  # entries of the design matrix that exist at one time
+_RANK_TOLERANCE = 1e-13  # what rounding leaves of a column that depends on others
+_FEW_TONES = 64  # up to here a direct fit is about as quick as the iterations' FFTs
+_CHEAP_WORK = 1e9  # operations: about a second
+_LARGEST_GRID = 2e7  # points of an FFT: 300 MB
+_MOST_ITERATIONS = 80  # tones that need more lie too close, and get the direct fit
 
 
 class TooManyTonesError(ReductionError):
@@ -69,7 +67,7 @@ def fit_tones(t: Array, signals: Array, frequencies: Array) -> Tones:
         tones = _iterate(t, signals, frequencies)
         if tones is not None:
             return tones
-    if count > _MOST_DIRECT_TONES:
+    if count > MOST_DIRECT_TONES:
         gap = np.diff(np.sort(frequencies)).min()
         raise TooManyTonesError(
             f"{len(t)} samples over {np.ptp(t):.4g} s cannot separate {count} frequencies as close "

@@ -1,1 +1,1 @@
-"""Evaluate members from small arrays, without the plant."""
+"""Families and their members. They evaluate, and never fit."""

@@ -7,12 +7,12 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import Any, Generic, TypeVar
 
-from ..archive import write_archive
-from ..arrays import Array
-from ..errors import ReductionError
-from ..parameters import ParameterBox, Range
+from ..core.arrays import Array
+from ..core.errors import ReductionError
+from ..core.parameters import ParameterBox, Range
+from ..files.archive import write_archive
+from ..guarantees.certificate import Certificate
 from ..plants.matrices import Signals
-from ..preservation.certificate import Certificate
 
 Member = TypeVar("Member")
 

@@ -9,16 +9,16 @@ from typing import Any, Protocol
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..arrays import Array, real_array
-from ..errors import ReductionError, warn
-from ..functions.sweep import sweep
-from ..generator import SignalGenerator
-from ..linalg.response import Response
-from ..linalg.system import System
+from ..core.arrays import Array, real_array
+from ..core.errors import ReductionError, warn
+from ..core.functions.sweep import sweep
+from ..core.linalg.response import Response
+from ..core.linalg.system import System
+from ..core.parallel import Workers, single_threaded_blas
+from ..core.records import record
+from ..guarantees.checks import stability
+from ..moments.generator import SignalGenerator
 from ..moments.sylvester import solve_pi, split_generator
-from ..parallel import Workers, single_threaded_blas
-from ..preservation.checks import stability
-from ..records import record
 from .family import Family
 from .member import ReducedStateSpace
 

@@ -7,7 +7,7 @@ from typing import Any
 import control as ct
 import numpy as np
 
-from ..arrays import Array
+from ..core.arrays import Array
 from .family import Family
 
 

@@ -1,1 +1,1 @@
-"""Follow a plant by its own output: samples, copies in pieces, grids and the last check."""
+"""Follow a plant by its own output: samples, copies in pieces, and the last check."""

@@ -6,13 +6,11 @@ from typing import Literal
 
 import numpy as np
 
-from ..arrays import EPS, Array
+from ..core.arrays import EPS, Array
 
-_LEVELS = 36
-"""Halvings that take a kink of any ordinary size down to rounding."""
-
+_LEVELS = 36  # halvings that take a kink of any ordinary size down to rounding
+# A difference that this many halvings leave standing is bisected, at one call a step.
 _JUMP_AFTER = 9
-"""A difference that this many halvings leave standing is bisected, at one call a step."""
 
 
 @dataclass(frozen=True)
@@ -40,7 +38,7 @@ def find_break(
     geometric = distances[0] * distances[-1] > 0 and np.allclose(
         distances[1:] / distances[:-1], distances[1] / distances[0], rtol=1e-7, atol=0
     )
-    sizes, windows = [], []
+    sizes, windows = list[float](), []
     while len(sizes) < _LEVELS:
         differences = np.linalg.norm(np.diff(values, 4, axis=0), axis=1) / 3
         k = int(differences.argmax())

@@ -10,22 +10,22 @@ from typing import Any
 import numpy as np
 from scipy.stats import qmc
 
-from ..arrays import Array
-from ..functions.affine import AffineMatrix
-from ..functions.axes import Axes
-from ..linalg.modes import on_axis, unstable_count
-from ..linalg.system import System
-from ..parameters import ParameterBox
+from ..core.arrays import Array
+from ..core.functions.affine import AffineMatrix
+from ..core.functions.axes import Axes
+from ..core.limits import SMALL
+from ..core.linalg.modes import on_axis, unstable_count
+from ..core.linalg.system import System
+from ..core.parameters import ParameterBox
 from ..plants.parametric import ParametricSystem
 from .coordinates import Way
 from .regression import Layout, regress
-from .samples import SMALL, Sample
+from .samples import Sample
 
+# Entries that err by this share of the accuracy are right even at a resonance with a Q of 1000.
 _EXACT = 1e-3
-"""Entries that err by this share of the accuracy are right even at a resonance with a Q of 1000."""
-
+# Responses that are compared for one fit: the samples that it misses most, and a spread.
 _JUDGED = 12
-"""Responses that are compared for one fit: the samples that it misses most, and a spread."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -149,7 +149,7 @@ class Copy:
         self._fit = regress(cell.box, points, weighted, pinned, 1e-3 * _EXACT * accuracy)
         self._misses = self._fit.misses @ (self._values - self._values[0])
         self.roughness = np.abs(self._misses * self._weights).max(axis=1, initial=0)
-        """For each sample that was used, about the error of the response, from the entries alone."""
+        """For each sample that was used, about the response's error, from the entries alone."""
         self.swing = float(np.ptp(weighted, axis=0).max(initial=0))
 
     def _entry_weights(self, systems: list[System]) -> Array:
@@ -257,11 +257,13 @@ class Copy:
         pairs = [(self.samples[k], self._systems[k]) for k in self._used[::step]]
         rounding = max(sample.rounding for sample, _ in pairs)
         counts = [
-            on_axis(_poles(system), sample.rounding).sum() for sample, system in pairs if system
+            on_axis(system.image_poles(), sample.rounding).sum()
+            for sample, system in pairs
+            if system
         ]
         if min(counts):
             for sample, _ in pairs:
-                poles = _poles(self.system.at(sample.point))
+                poles = self.system.at(sample.point).image_poles()
                 # The fit's error moves such poles by less than its own relative size.
                 limit = 1e-2 * self._accuracy * np.abs(poles).max()
                 while on_axis(poles, rounding / 30).sum() < min(counts) and 0 < rounding < limit:
@@ -277,7 +279,3 @@ class Copy:
         return np.asarray(
             points[[unstable_count(self.system.at(p), self.rounding) > most for p in points]]
         )
-
-
-def _poles(system: System) -> Array:
-    return np.linalg.eigvals(system.continuous().A)

@@ -7,25 +7,24 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..arrays import Array
-from ..linalg.modes import axis_rounding
-from ..linalg.norms import Reference
-from ..linalg.response import gains, peak, pole_span
-from ..linalg.shifted import ShiftedSolver, SingularShiftError
-from ..linalg.subspaces import Subspace
-from ..linalg.system import System, image_points, true_frequency
-from ..parallel import Workers
-from ..parameters import ParameterBox
-from .samples import SMALL, Sample, Sampler, curve
+from ..core.arrays import Array
+from ..core.limits import SMALL
+from ..core.linalg.modes import axis_rounding
+from ..core.linalg.norms import Reference
+from ..core.linalg.response import gains, peak, pole_span
+from ..core.linalg.shifted import ShiftedSolver, SingularShiftError
+from ..core.linalg.subspaces import Subspace
+from ..core.linalg.system import System, image_points, true_frequency
+from ..core.parallel import Workers
+from ..core.parameters import ParameterBox
+from .samples import Sample, Sampler, curve
 
+# With more corners than this, the worst is sought by changing one parameter at a time.
 _CORNERS = 16
-"""With more corners than this, the worst is sought by changing one parameter at a time."""
-
+# States times solves that the check of a guided large plant may take: a tenth of its reduction.
 _SOLVED_STATES = 40_000
-"""States times solves that the check of a guided large plant may take: a tenth of its reduction."""
-
+# Frequencies of a first sweep: two to a decade for most plants, after which a projection guides.
 _SWEEP = 14
-"""Frequencies of a first sweep: two to a decade for most plants, after which a projection guides."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,7 +82,7 @@ class LastCheck:
             # Few points, or none, have had a solve. The ends and the worst places get one.
             inner = found[len(corners) : len(points)]
             worst = [max(some, key=lambda check: check.error).point for some in (found, inner)]
-            ends = [box.low, box.high] * (_SOLVED_STATES < order * len(points))
+            ends = [box.low, box.high] * (order * len(points) > _SOLVED_STATES)
             found += self._all(np.unique([*ends, *worst], axis=0), 1)
         for width in 0.3 ** np.arange(1, 4 * cheap) / len(fresh) ** (1 / box.dim):
             steps = width * np.vstack([np.eye(box.dim), -np.eye(box.dim)])
@@ -119,22 +118,20 @@ class LastCheck:
         return found
 
     def _one(self, sample: Sample, member: System, solves: int) -> Check:
-        if sample.small or sample.silent:
-            error, omega = sample.error(member) if sample.small else _static(sample).error(member)
+        if sample.small:
+            error, omega = sample.error(member)
             error = (
-                np.inf if sample.small and sample.other_modes(member, self.keeps_modes) else error
+                np.inf
+                if not sample.silent and sample.other_modes(member, self.keeps_modes)
+                else error
             )
+        elif sample.silent:
+            error, omega = sample.of(sample.given.system.static()).error(member)
         elif self.guide is None:
             error, omega = _swept(sample, member)
         else:
             error, omega = _guided(sample, member, self.guide(sample), solves)
         return Check(error, sample.point, float(true_frequency(omega, member.dt)))
-
-
-def _static(sample: Sample) -> Sample:
-    s = sample.given.system
-    empty = System(np.zeros((0, 0)), s.B[:0], s.C[:, :0], s.D, None, s.dt)
-    return sample.of(empty)
 
 
 def _guided(sample: Sample, member: System, guide: Guide, solves: int) -> tuple[float, float]:

@@ -3,21 +3,20 @@
 from collections.abc import Callable
 from dataclasses import replace
 
-from ..linalg.modes import all_modes, axis_rounding
-from ..linalg.norms import Reference
-from ..linalg.scaling import exact_scales
-from ..linalg.system import System
-from ..moments.greedy import LARGEST_BASIS, GreedySearch
-from ..parallel import Workers
-from ..plants.checked import LARGEST_DENSE, CheckedPlant, well_scaled
+from ..core.limits import LARGEST_BASIS, LARGEST_DENSE
+from ..core.linalg.modes import all_modes
+from ..core.linalg.norms import Reference
+from ..core.linalg.scaling import exact_scales
+from ..core.linalg.system import System
+from ..core.parallel import Workers
+from ..guarantees.diagnosis import true_unstable_poles
+from ..guarantees.storage import StorageSearch
+from ..plants.checked import CheckedPlant, well_scaled
 from ..plants.matrices import Signals
 from ..plants.parametric import ParametricSystem
-from ..preservation import weighting
-from ..preservation.diagnosis import true_unstable_poles
-from ..preservation.storage import StorageSearch
 
+# Up to this order, one eigendecomposition takes less time than sampling the plant.
 WHOLE_UP_TO = 300
-"""Up to this order, one eigendecomposition takes less time than sampling the plant."""
 
 
 def in_good_units(system: System) -> System:
@@ -41,20 +40,13 @@ def condensed(
     if fits and not plant.sparse:
         return well_scaled(plant).at(center).explicit(), 0.0
     checked = CheckedPlant(plant, Signals.default(*plant.shape[::-1]), plant.sparse)
-    storage = StorageSearch(checked, None, workers).structural(strict=False, prove=False)
-    weighted = storage.weighted if storage else weighting.plain(plant)
-    large = weighted.system.at(center)
-    search = GreedySearch(
-        weighted.system, workers, axis_rounding(large), kinematics=weighted.kinematics
-    )
-    found = search.run(
-        lambda references: accuracy(references[0]),
-        largest=system.order // 3 if fits else LARGEST_BASIS,
-    )
+    formed = StorageSearch(checked, None, workers).any_form()[0]
+    largest = system.order // 3 if fits else LARGEST_BASIS
+    found = formed.sampling(workers).run(lambda references: accuracy(references[0]), "", largest)
     if not found.converged and fits:
         return well_scaled(plant).at(center).explicit(), 0.0
     copy = found.model.at(center).explicit()
-    confirmed, spurious = true_unstable_poles(large, copy)
+    confirmed, spurious = true_unstable_poles(formed.system.at(center), copy)
     copy = _stable_part(copy) if spurious and not confirmed else copy
     return copy, 0.0 if found.converged else found.error
 

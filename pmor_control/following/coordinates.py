@@ -10,27 +10,26 @@ from typing import Generic, TypeVar
 import numpy as np
 import scipy.linalg
 
-from ..arrays import EPS, Array
-from ..linalg.balancing import Balanced
-from ..linalg.contour import Contour, Frame, nearest_rotation
-from ..linalg.response import pole_span
-from ..linalg.scaling import exact_scales
-from ..linalg.system import System, dense
-from ..plants.checked import LARGEST_DENSE
-from .samples import SMALL, Sample
+from ..core.arrays import EPS, Array
+from ..core.limits import LARGEST_DENSE, SMALL
+from ..core.linalg.balancing import Balanced
+from ..core.linalg.contour import Contour, Frame, nearest_rotation
+from ..core.linalg.least_squares import triangular
+from ..core.linalg.response import pole_span
+from ..core.linalg.scaling import exact_scales
+from ..core.linalg.system import System, dense
+from .samples import Sample
 
 Result = TypeVar("Result")
 Place = Callable[[Array], Array]
 """Maps points to coordinates in which distances mean alike along every axis."""
 
+# Of the contour. A wide one is smoothest, and a narrow one tells close resonances apart.
 _ANGLES = (0.25, 0.08, 0.025, 0.008)
-"""Of the contour. A wide one is smoothest, and a narrow one tells close resonances apart."""
-
+# Aligned samples keep the states down to this share of the accuracy, so the last matter little.
 _KEPT = 1e-3
-"""Aligned samples keep the states down to this share of the accuracy, so the last matter little."""
-
+# Samples whose poles are merged. Those of the others lie between them.
 _MERGED = 16
-"""Samples whose poles are merged. Those of the others lie between them."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -143,7 +142,7 @@ class Aligner:
         self._every, self._pads = every, every or 2 * len(complete) < len(heard)
         self._weights = self.anchor.measure.channels(self.anchor.dense)
         few = [self.anchor, *complete[1 :: max(len(complete) // 8, 1)]]
-        poles = [self._moving(sample) for sample in few]
+        poles = [s.minimal.system(self.order).image_poles()[s.minimal.integrators :] for s in few]
         # Poles that a few samples have far from all others pass for integrators, or for gains.
         spans = np.array([pole_span(found, 5) for found in poles if found.size] or [(0.2, 5.0)])
         span = np.median(spans, axis=0)
@@ -169,11 +168,6 @@ class Aligner:
             self.target = self._staircase(frame)
         self._idle = 0.0 if system.dt else -float(np.sqrt(span.prod()))
 
-    def _moving(self, sample: Sample) -> Array:
-        """The image's poles that the sample keeps, but for integrators."""
-        poles = np.linalg.eigvals(sample.minimal.system(self.order).continuous().A)
-        return np.asarray(poles[np.argsort(np.abs(poles))][sample.minimal.integrators :])
-
     def _frame(self, system: System) -> Frame:
         rows, columns = self._weights[:, :1], self._weights[0] / self._weights[0, 0]
         lifted = replace(system, B=system.B * columns, C=rows * system.C)
@@ -195,17 +189,13 @@ class Aligner:
 
     def frame(self, sample: Sample, neighbour: Frame) -> Frame | None:
         """`sample` turned onto `neighbour`; None for one of a few that have too few states."""
-        system, ends = (
-            sample.minimal.system(self.order),
-            np.cumsum([0] + [size for _, size in self._levels]),
+        system = sample.minimal.system(self.order)
+        ends, lacking = (
+            np.cumsum([0, *(size for _, size in self._levels)]),
+            self.order - system.order,
         )
-        lacking = self.order - system.order
-        if (
-            sample.silent
-            or lacking < 0
-            or (lacking and not self._pads)
-            or system.order < max(ends[-1], 1)
-        ):
+        short = (lacking and not self._pads) or system.order < max(ends[-1], 1)
+        if sample.silent or lacking < 0 or short:
             static = replace(neighbour.system, C=0 * neighbour.system.C, D=system.D)
             return replace(neighbour, system=static) if self._every and not system.order else None
         frame = self._staircase(self._frame(system))
@@ -260,15 +250,13 @@ def common_poles(samples: Sequence[Sample], accuracy: float) -> Iterator[Way]:
         return
     anchor = samples[0]
     weights, dt = anchor.measure.channels(anchor.dense), anchor.dense.dt
-    level, inputs = 30 * _KEPT * accuracy, weights.shape[1]
-    common = System(
-        np.zeros((0, 0)), np.zeros((0, inputs)), np.zeros((0, 0)), np.zeros((0, inputs))
-    )
+    level = 30 * _KEPT * accuracy
+    common = replace(anchor.dense.static(), C=np.zeros((0, 0)))
     sizes = np.zeros(0)
     for sample in [s for s in samples if not s.silent][:: max(len(samples) // _MERGED, 1)]:
         size, balanced = sample.reference.peak(weights) or 1.0, sample.minimal.balanced
         own = balanced.truncated(int((balanced.hsv > level * size).sum()))
-        C = np.linalg.qr(scipy.linalg.block_diag(common.C, weights[:, :1] * own.C / size), "r")
+        C = triangular(scipy.linalg.block_diag(common.C, weights[:, :1] * own.C / size))
         A, B = scipy.linalg.block_diag(common.A, own.A), np.vstack([common.B, own.B])
         lift = np.ones((len(C), 1)) * weights[0] / weights[0, 0]
         if len(A):
@@ -285,11 +273,9 @@ def common_poles(samples: Sequence[Sample], accuracy: float) -> Iterator[Way]:
             return None
         own = sample.minimal.balanced.stable.system
         # The common states are orthonormal, so C holds the inner products with them.
-        X = (
-            scipy.linalg.solve_sylvester(own.A, A.T, -own.B * squares @ B.T)
-            if own.order
-            else own.A[:, :0].reshape(0, len(A))
-        )
+        X = np.zeros((0, len(A)))
+        if own.order:
+            X = scipy.linalg.solve_sylvester(own.A, A.T, -own.B * squares @ B.T)
         return System(A, B, own.C @ X, sample.minimal.balanced.feedthrough).discrete(dt)
 
     if len(A):

@@ -2,26 +2,30 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..arrays import Array
-from ..errors import NotSmoothError, ReductionError
-from ..functions.piecewise import Cells
-from ..linalg.scaling import row_sizes
-from ..linalg.system import System
-from ..parallel import Workers
-from ..parameters import ParameterBox
+from ..core.arrays import Array
+from ..core.errors import NotSmoothError, ReductionError, warn
+from ..core.functions.piecewise import Cells
+from ..core.limits import MOST_SAMPLES
+from ..core.linalg.scaling import row_sizes
+from ..core.linalg.system import System
+from ..core.parallel import Workers
+from ..core.parameters import ParameterBox
 from ..plants.checked import NO_DYNAMICS, CheckedPlant, check_plant
 from .pieces import Follower
 from .samples import Sample, Sampler
 
+# Smaller steps are taken for a change of method inside the factory, and are followed.
 _LARGEST_JUMP = 1e-2
-"""Smaller steps are taken for a change of method inside the factory, and are followed."""
-
+# Rows that agree this well are the same but for rounding, or the noise of a finite difference.
 _SAME_ENTRIES = 1e-9
-"""Rows that agree this well are the same but for rounding, or the noise of a finite difference."""
+# A copy whose response errs by more is given up. Below, it is the noise of single precision.
+_EXACT = 1e-4
+# The accuracy of a copy in pieces for one parameter and for more: below that of any fit across p.
+_FOLLOWED = (1e-6, 1e-5)
 
 
 @dataclass(frozen=True, eq=False)
@@ -120,3 +124,21 @@ def piecewise_copy(
         f"from {sampler.calls - before} calls. States: {'; '.join(names)}."
     )
     return PlantCopy(sampler.box, cells, pieces, error, [summary, *found.findings])
+
+
+def any_copy(
+    sampler: Sampler, workers: Workers, thorough: bool = False, own_states: bool = False
+) -> PlantCopy:
+    """For a reducer with no tolerance: an exact copy, or else a close one in pieces."""
+    try:
+        return exact_copy(sampler, _EXACT, thorough, MOST_SAMPLES)
+    except NotSmoothError as error:
+        cause = f"Gave up on an exact copy. {str(error).split(' It must be a smooth')[0]}"
+    box, sampler = sampler.box, sampler.surveyed()
+    copy = piecewise_copy(sampler, _FOLLOWED[box.dim > 1], box.corners(0), workers, own_states)
+    if copy.error > 10 * _EXACT:
+        warn(
+            f"The plant could be followed only to {copy.error:.1g} of its peak, so the moments "
+            "match no better: it is noisy, or has too many kinks. See family.report."
+        )
+    return replace(copy, notes=[cause, *copy.notes])

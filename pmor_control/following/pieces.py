@@ -11,22 +11,17 @@ from itertools import chain, count, islice
 
 import numpy as np
 
-from ..arrays import Array
-from ..errors import ReductionError
-from ..parallel import Workers
+from ..core.arrays import Array
+from ..core.errors import ReductionError
+from ..core.limits import MOST_CALLS, MOST_PIECES
+from ..core.parallel import Workers
 from .cells import Cell, Copy
 from .coordinates import as_given, ways
 from .samples import Sample, Sampler
-from .splitting import GRADED, MOST_PIECES, SLACK, UNRELATED, Splitter
+from .splitting import GRADED, SLACK, UNRELATED, Splitter
 
-MOST_CALLS = 30_000
-"""Past this, the best copies so far are kept. That is some minutes for a small plant."""
-
-_WIDEST = 4
-"""The decades of one piece, so that one threshold for the axis serves all its poles."""
-
-_SCANNED = 32
-"""Points that look for narrow features, if the plant is small."""
+_WIDEST = 4  # the decades of one piece, so that one threshold for the axis serves all its poles
+_SCANNED = 32  # points that look for narrow features, if the plant is small
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,7 +94,7 @@ class Follower:
         best: Copy | None = None
         more = np.zeros((0, cell.box.dim))
         # Halving a cell doubles the samples too, but helps along one axis alone.
-        gain = 4 if len(cell.free) <= 2 else 1.5
+        progress = 4 if len(cell.free) <= 2 else 1.5
         for round in range(3 if len(cell.free) <= 1 else 5):
             for point in (*cell.design(round + bool(cell.noise)), *more):
                 if point.tobytes() not in samples:
@@ -117,7 +112,7 @@ class Follower:
             elif (
                 self._splitter.singular_face(best)
                 or best.swing > GRADED
-                or (previous and best.error > previous.error / gain)
+                or (previous and best.error > previous.error / progress)
             ):
                 break
         assert best is not None
@@ -129,9 +124,7 @@ class Follower:
         usual = np.bincount(orders).argmax()
         # The anchor is an ordinary sample near the middle, and each other follows a nearer one.
         distances = np.linalg.norm(place(np.array([s.point for s in samples])) - 0.47, axis=1)
-        odd = [
-            order != usual or sample.silent for order, sample in zip(orders, samples, strict=True)
-        ]
+        odd = (np.array(orders) != usual) | [sample.silent for sample in samples]
         samples = [samples[k] for k in np.lexsort([distances, odd])]
         options = ways(samples, place, self._accuracy)
         if self._own_states:

@@ -9,25 +9,24 @@ import numpy as np
 import scipy.sparse
 from numpy.polynomial.chebyshev import chebvander
 
-from ..arrays import EPS, Array, Matrix
-from ..functions.affine import AffineForm, AffineMatrix
-from ..functions.axes import SCALES, Axes
-from ..functions.features import Polynomials
-from ..linalg.contour import state_responses
-from ..linalg.norms import Reference
-from ..linalg.response import gains
-from ..linalg.system import System, image_points
-from ..parameters import ParameterBox
+from ..core.arrays import EPS, Array, Matrix
+from ..core.functions.affine import AffineForm, AffineMatrix
+from ..core.functions.axes import SCALES, Axes
+from ..core.functions.features import Polynomials
+from ..core.linalg.contour import state_responses
+from ..core.linalg.least_squares import triangular
+from ..core.linalg.norms import Reference
+from ..core.linalg.response import gains
+from ..core.linalg.system import System, dense, image_points
+from ..core.parameters import ParameterBox
 from ..plants.parametric import ParametricSystem
 
+# Beyond this, two pieces of half the degree are cheaper to prove and to evaluate.
 _HIGHEST_DEGREE = 24
-"""Beyond this, two pieces of half the degree are cheaper to prove and to evaluate."""
-
+# Polynomials per sample. With more, a fit begins to follow the noise.
 _FILL = 0.7
-"""Polynomials per sample. With more, a fit begins to follow the noise."""
-
+# The weight of a sample that the fit must pass through: its miss shrinks by the square.
 _PINNED = 1e4
-"""The weight of a sample that the fit must pass through: its miss shrinks by the square."""
 
 
 class Layout:
@@ -39,9 +38,9 @@ class Layout:
         self._forms: dict[str, tuple[tuple[int, int], bool]] = {}
         for name, first in self._matrices(systems[0]).items():
             sparse = scipy.sparse.issparse(first)
-            convert = scipy.sparse.csr_array if sparse else _as_array
-            used = sum(abs(convert(self._matrices(system)[name])) for system in systems)
-            self._places[name], self._forms[name] = used.nonzero(), (first.shape, sparse)  # type: ignore[attr-defined]
+            convert = scipy.sparse.csr_array if sparse else dense
+            used: Matrix = sum(abs(convert(self._matrices(system)[name])) for system in systems)
+            self._places[name], self._forms[name] = used.nonzero(), (first.shape, sparse)
         self._ends = np.cumsum([len(rows) for rows, _ in self._places.values()])[:-1]
 
     def _matrices(self, system: System) -> dict[str, Matrix]:
@@ -75,7 +74,7 @@ class Layout:
             self._places, np.split(coefficients, self._ends, axis=1), strict=True
         ):
             relative = block[1:] / (np.abs(block).max(axis=0) + 1e-300)
-            U, sizes, _ = np.linalg.svd(np.linalg.qr(relative.T, "r").T, full_matrices=False)
+            U, sizes, _ = np.linalg.svd(triangular(relative.T).T, full_matrices=False)
             U = U[:, sizes > 10 * EPS * np.sqrt(block.shape[1])]
             terms = [self._matrix(name, row) for row in np.vstack([block[0], U.T @ block[1:]])]
             weights = np.block(
@@ -116,10 +115,6 @@ class Layout:
         return np.asarray(1 / np.concatenate(sizes))
 
 
-def _as_array(matrix: Matrix) -> Array:
-    return np.asarray(matrix.toarray() if scipy.sparse.issparse(matrix) else matrix)
-
-
 @dataclass(frozen=True, eq=False)
 class Regression:
     """Linear maps from the samples: to the coefficients, and to the misses of the fit."""
@@ -138,7 +133,7 @@ def regress(
 
     The fit passes through the samples that are `pinned`. An error of `enough` ends the search.
     """
-    compact = np.asarray(np.linalg.qr((values - values[0]).T, mode="r")).T
+    compact = triangular((values - values[0]).T).T
 
     def attempt(scales: Sequence[str]) -> Regression:
         return _select(Axes(box, tuple(scales)), points, compact, pinned, enough)
@@ -169,7 +164,7 @@ def _select(axes: Axes, points: Array, values: Array, pinned: Array, enough: flo
         np.zeros((len(points), 0)),
         weights[:, None] * values,
     )
-    chosen, scores = [], []
+    chosen, scores = list[tuple[int, ...]](), []
     while candidates and len(chosen) < max(_FILL * len(points), 1):
         norms = np.linalg.norm(columns, axis=0)
         merit = (

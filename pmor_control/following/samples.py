@@ -7,32 +7,27 @@ from functools import cached_property
 
 import numpy as np
 
-from ..arrays import Array
-from ..linalg.descriptor import with_regular_mass
-from ..linalg.minimal import Minimal, without_fast_modes, without_hidden_instability
-from ..linalg.modes import axis_rounding
-from ..linalg.norms import EVERYWHERE, Band, Curve, Reference, channel_weights
-from ..linalg.response import Response, gains
-from ..linalg.shifted import SingularShiftError, transfer
-from ..linalg.system import System, image_points
-from ..parallel import Workers
+from ..core.arrays import Array
+from ..core.limits import SMALL
+from ..core.linalg.descriptor import with_regular_mass
+from ..core.linalg.minimal import Minimal, without_fast_modes, without_hidden_instability
+from ..core.linalg.modes import axis_rounding
+from ..core.linalg.norms import EVERYWHERE, Band, Curve, Reference, channel_weights
+from ..core.linalg.response import Response, gains
+from ..core.linalg.shifted import SingularShiftError, transfer
+from ..core.linalg.system import System, image_points
+from ..core.parallel import Workers
 from ..plants.factory import Factory, Given
 from .condense import condensed, in_good_units
 
-SMALL = 150
-"""Up to this order a plant's whole response takes under 50 ms, and so judges every decision."""
-
+# Up to this order, a direct solve at every frequency is as quick as a decomposition.
 _SOLVED_UP_TO = 12
-"""Up to this order, a direct solve at every frequency is as quick as a decomposition."""
-
+# The accuracy of a large plant's dense copy: a thousandth of what the default `tol` follows.
 _CONDENSED = 1e-7
-"""The accuracy of a large plant's dense copy: a thousandth of what the default `tol` follows."""
-
+# Only poles this far from all others can scatter without changing the rest of the response.
 _APART = 300.0
-"""Only poles this far from all others can scatter without changing the rest of the response."""
-
+# Where the plant's response is zero, errors are relative to this share of its usual peak.
 _SILENT = 1e-6
-"""Where the plant's response is zero, errors are relative to this share of its usual peak."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,9 +55,7 @@ class Measure:
 def curve(system: System) -> tuple[Curve, Array]:
     """The response of a dense system over its image's frequencies, and the image's poles."""
     response = Response(system)
-    poles = response.poles
-    if system.dt:
-        poles = np.linalg.eigvals(system.continuous().A).astype(complex)
+    poles = system.image_poles() if system.dt else response.poles
     return (lambda omega: response(image_points(omega, system.dt))), poles
 
 
@@ -99,8 +92,7 @@ class Sample:
 
     @cached_property
     def rounding(self) -> float:
-        whole = self.dense.order == self.regular.order
-        own = self.dense if whole else self.regular
+        own = self.dense if self.dense.order == self.regular.order else self.regular
         return max(axis_rounding(own), self.measure.blur)
 
     @cached_property
@@ -131,7 +123,7 @@ class Sample:
         return np.array([_solved(system, point) for point in points.tolist()])
 
     def other_modes(self, model: System, lacking: bool = True) -> bool:
-        """Whether `model` has unstable poles that the plant clearly has not, or is `lacking` any."""
+        """Whether `model` has unstable poles that the plant clearly lacks, or is `lacking` any."""
         reference, rounding = self.reference, max(self.rounding, axis_rounding(model))
         own, known = curve(model)[1], np.append(reference.poles, reference.marginal_poles)
         # Rounding splits a double pole at 0 by its root.
@@ -213,6 +205,8 @@ class Sampler:
 
     def surveyed(self) -> Sampler:
         """A sampler whose measure knows the plant's units and its noise."""
+        if self.measure.weights is not None:
+            return self
         box = self.box
         samples = [self(point) for point in (box.scatter(1)[0], box.low, box.high)]
         samples = [sample for sample in samples if not sample.silent] or samples[:1]
@@ -233,13 +227,13 @@ class Sampler:
         measure = replace(measure, blur=getattr(self.factory.plant, "_blur", 0.0))
         if not sample.small:
             return measure
-        sizes = np.abs(_spectrum(sample))
+        sizes = np.abs(sample.dense.image_poles())
         gaps = np.flatnonzero(sizes[1:] > _APART * np.maximum(sizes[:-1], sample.rounding)) + 1
         if not gaps.size:
             return measure
         start = self.box.fractions(sample.point[None])
         steps = 1e-4 * np.sign(0.5 - start) * np.array([[0], [1], [2.3], [3.1], [4.7], [6.4]])
-        nearby = [_spectrum(self(point)) for point in self.box.spread(start + steps)]
+        nearby = [self(point).dense.image_poles() for point in self.box.spread(start + steps)]
         for k in gaps[gaps < min(map(len, nearby))]:
             fast = np.array([abs(poles[k]) for poles in nearby])
             if blur := _blur(nearby, k):
@@ -251,11 +245,6 @@ class Sampler:
                 if top > measure.band[0]:
                     measure = replace(measure, band=(measure.band[0], float(top)), horizon=horizon)
         return measure
-
-
-def _spectrum(sample: Sample) -> Array:
-    poles = np.linalg.eigvals(sample.dense.continuous().A)
-    return np.asarray(poles[np.argsort(np.abs(poles))])
 
 
 def _blur(spectra: list[Array], k: int) -> float:
@@ -270,7 +259,7 @@ def _blur(spectra: list[Array], k: int) -> float:
 
 def blur_of_grid(samples: list[Sample]) -> float:
     """For models that are far apart: that of poles as slow as the root of the rounding error."""
-    spectra = [_spectrum(sample) for sample in samples if sample.dense.order]
+    spectra = [sample.dense.image_poles() for sample in samples if sample.dense.order]
     k = min(int((np.abs(poles) < 1e-6 * np.abs(poles).max(initial=0)).sum()) for poles in spectra)
     return _blur(spectra, k) if k > 1 else 0.0
 

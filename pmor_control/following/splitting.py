@@ -1,4 +1,4 @@
-"""Where to split a piece that failed: off a singular face, at a kink or a step, or in the middle."""
+"""Where to split a piece that failed: off a singular face, at a kink or a step, or in half."""
 
 from __future__ import annotations
 
@@ -8,33 +8,24 @@ from typing import Literal
 
 import numpy as np
 
-from ..arrays import EPS, Array
-from ..errors import ReductionError
-from ..linalg.response import gains, pole_span
+from ..core.arrays import EPS, Array
+from ..core.errors import ReductionError
+from ..core.limits import MOST_PIECES
+from ..core.linalg.response import gains, pole_span
 from .breaks import Break, find_break
 from .cells import Cell, Copy
 from .samples import Sample, Sampler
 
-MOST_PIECES = 256
-"""Past this, the best copies so far are kept: each piece takes a tenth of a second or more."""
-
+# Many pieces, or small steps, may cost this much accuracy: a third of `reduce`'s tolerance.
 SLACK = 8.0
-"""Many pieces, or small steps, may cost this much accuracy: a third of `reduce`'s tolerance."""
-
+# Entries that change this much more than the response can bear leave no digits to a polynomial.
 GRADED = 1e7
-"""Entries that change this much more than the response can bear leave no digits to a polynomial."""
-
+# A fit that misses most samples by this share of the entries' change follows nothing.
 UNRELATED = 0.05
-"""A fit that misses most samples by this share of the entries' change follows nothing."""
-
-_LARGEST_NOISE = 0.25
-"""Scatter beyond this leaves no response to follow."""
-
+_LARGEST_NOISE = 0.25  # scatter beyond this leaves no response to follow
+# The decades by which a face is approached. Nearer, fast poles drown the others in rounding.
 _NEAREST = 9
-"""The decades by which a face is approached. Nearer, fast poles drown the others in rounding."""
-
-_STALLS = 3
-"""Halvings after which matrices that stay noisy are taken as they are."""
+_STALLS = 3  # halvings after which matrices that stay noisy are taken as they are
 
 
 class Splitter:
@@ -53,7 +44,7 @@ class Splitter:
 
     def findings(self) -> list[str]:
         return [
-            f"{what} at {'; '.join(places[:4])}{f' and {len(places) - 4} more' * (len(places) > 4)}."
+            f"{what} at {'; '.join(places[:4])}{' and elsewhere' * (len(places) > 4)}."
             for what, places in self._findings.items()
         ]
 
@@ -131,7 +122,7 @@ class Splitter:
         return self._sampler(np.where(np.arange(len(point)) == axis, value, point))
 
     def _special_value(self, copy: Copy, axis: int) -> float | None:
-        """A point of a grid; or 0, if a gain, a delay or a mass does there what is special to it."""
+        """A point of a grid; or 0, if a gain, a delay or a mass vanishes there."""
         low, high = copy.cell.box.low[axis], copy.cell.box.high[axis]
         knots = self._knots[axis] if self._knots else np.zeros(0)
         if (knots := knots[(knots > low) & (knots < high)]).size:

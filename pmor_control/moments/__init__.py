@@ -1,1 +1,1 @@
-"""Pi(p) and C Pi(p): exact, by series, by fit and from data."""
+"""Signal generators, exact moments, and the model that has a given moment."""

@@ -8,13 +8,13 @@ import numpy as np
 import scipy.linalg
 from scipy.sparse.csgraph import connected_components
 
-from ..arrays import Array
-from ..errors import ReductionError
-from ..generator import SignalGenerator, for_inputs, in_time_base
-from ..linalg.shifted import ShiftedSolver, SingularShiftError
-from ..linalg.system import System
-from ..parallel import Workers
+from ..core.arrays import Array
+from ..core.errors import ReductionError
+from ..core.linalg.shifted import ShiftedSolver, SingularShiftError
+from ..core.linalg.system import System
+from ..core.parallel import Workers
 from ..plants.matrices import as_system
+from .generator import SignalGenerator, for_inputs, in_time_base
 
 
 @dataclass(frozen=True, eq=False)
@@ -118,7 +118,7 @@ def on_pole(error: SingularShiftError, dt: float, where: str) -> ReductionError:
 
 
 def solve_pi(system: System, blocks: list[Block], workers: Workers, where: str = "") -> Array:
-    """Pi, shape (n, order). `where` names the parameter value in a refusal."""
+    """Pi of the paper's Theorem 1, shape (n, order). `where` names p in a refusal."""
 
     def solve(block: Block) -> Array:
         return BlockSolver(system, block).solve(apply(system.B, block.L))

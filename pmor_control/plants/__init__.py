@@ -1,1 +1,1 @@
-"""Turn what the user brings into one checked affine form."""
+"""What the user brings becomes one checked plant, and a model of moderate size."""

@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from ..arrays import Array, Matrix, real_number
-from ..errors import ReductionError
-from ..functions.affine import AffineForm, AffineMatrix
-from ..functions.discovery import tabulate
-from ..functions.features import Polynomials, UserFunctions
-from ..linalg.system import dense
-from ..parameters import ParameterBox
+from ..core.arrays import Array, Matrix, real_number
+from ..core.errors import ReductionError
+from ..core.functions.affine import AffineForm, AffineMatrix
+from ..core.functions.discovery import tabulate
+from ..core.functions.features import Polynomials, UserFunctions
+from ..core.linalg.system import dense
+from ..core.parameters import ParameterBox
 from .matrices import feedthrough_matrix, port_matrix, square_matrix
 
 Term = tuple[Callable[..., Any] | None, Matrix]

@@ -4,12 +4,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..arrays import Array, Matrix
-from ..errors import NotSmoothError, ReductionError
-from ..functions.discovery import discover
-from ..linalg.descriptor import Deflation, has_singular_mass, regulariser
-from ..linalg.scaling import equation_scales, row_sizes, state_scales
-from ..linalg.system import System, identity_like, rescale
+from ..core.arrays import Array, Matrix
+from ..core.errors import NotSmoothError, ReductionError
+from ..core.functions.discovery import discover
+from ..core.limits import LARGEST_DENSE, SPARSE_AS_DENSE
+from ..core.linalg.descriptor import Deflation, has_singular_mass, regulariser
+from ..core.linalg.scaling import equation_scales, row_sizes, state_scales
+from ..core.linalg.system import System, identity_like, rescale
 from .affine import AffinePlant
 from .factory import Factory
 from .fidelity import difference, inexactness, response_error
@@ -18,17 +19,10 @@ from .parametric import ParametricSystem, named_matrices
 
 NO_DYNAMICS = "B or C is zero, so the plant has no dynamics to reduce."
 
-DENSE_UP_TO = 600
-"""Dense matrix equations are solved for any plant of up to this many states."""
 
-LARGEST_DENSE = 2000
-"""They are solved up to this size where the user's own matrices are dense."""
-
+# Up to this order a call of the factory is taken to be cheap enough to look for narrow features.
 _SCANNED_UP_TO = 400
-"""Up to this order a call of the factory is taken to be cheap enough to look for narrow features."""
-
-_EXACT = 1e-7
-"""A response that errs by more has lost digits to entries that change by many decades."""
+_EXACT = 1e-7  # a response that errs by more has lost digits to entries that change by many decades
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,7 +43,7 @@ class CheckedPlant:
 
     @property
     def allows_dense(self) -> bool:
-        return self.system.order <= (DENSE_UP_TO if self.given_sparse else LARGEST_DENSE)
+        return self.system.order <= (SPARSE_AS_DENSE if self.given_sparse else LARGEST_DENSE)
 
 
 def check_plant(factory: Factory, thorough: bool, samples: int) -> CheckedPlant:

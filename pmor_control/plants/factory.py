@@ -12,16 +12,16 @@ import control as ct
 import numpy as np
 import scipy.sparse
 
-from ..arrays import Array
-from ..errors import ReductionError
-from ..linalg.system import System
-from ..parameters import ParameterBox
+from ..core.arrays import Array
+from ..core.errors import ReductionError
+from ..core.linalg.system import System
+from ..core.parameters import ParameterBox
 from .matrices import NO_STATES, Signals, as_system
 
 Plant: TypeAlias = Callable[..., Any]
 
+# Entries of results that are kept, some 10 MB: a factory may take long even for a small plant.
 _REMEMBERED = 1e6
-"""Entries of results that are kept, some 10 MB: a factory may take long even for a small plant."""
 
 
 def check_factory(plant: object) -> None:

@@ -7,18 +7,18 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..arrays import Array
-from ..linalg.descriptor import has_singular_mass
-from ..linalg.response import pole_span
-from ..linalg.scaling import fastest_rate, row_sizes
-from ..linalg.shifted import SingularShiftError, transfer
-from ..linalg.system import System
+from ..core.arrays import Array
+from ..core.linalg.descriptor import has_singular_mass
+from ..core.linalg.response import pole_span
+from ..core.linalg.scaling import fastest_rate, row_sizes
+from ..core.linalg.shifted import SingularShiftError, transfer
+from ..core.linalg.system import System
 from .parametric import ParametricSystem
 
 Source = Callable[[Array], System]
 
-_HARMLESS_GROWTH = 1e6
-_POLES_UP_TO = 100
+_HARMLESS_GROWTH = 1e6  # entries that are right to 1e-13 of their largest keep seven digits
+_POLES_UP_TO = 100  # states whose poles take some milliseconds
 
 
 def inexactness(form: ParametricSystem, source: Source) -> float:

@@ -1,6 +1,7 @@
 """Check one system as a user gives it."""
 
 from dataclasses import dataclass
+from numbers import Integral
 from typing import Any
 
 import control as ct
@@ -8,15 +9,15 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse
 
-from ..arrays import Array, Matrix, real_array
-from ..errors import ReductionError
-from ..linalg.system import System, dense
-from ..records import record
+from ..core.arrays import Array, Matrix, real_array
+from ..core.errors import ReductionError
+from ..core.linalg.system import System, dense
+from ..core.records import record
 
 NO_STATES = "The plant has no states, so there is nothing to reduce."
 
-_SPARSE_FROM = 100
-_SPARSE_BELOW = 0.05
+_SPARSE_FROM = 100  # states: below, dense LAPACK is quicker whatever the pattern
+_SPARSE_BELOW = 0.05  # the factors of a fuller matrix are dense anyway
 
 
 @record("signals")
@@ -43,6 +44,16 @@ class Signals:
     def step(self) -> float:
         """The sampling time: 0 in continuous time, and 1 where it is unspecified."""
         return float(self.dt or 0)
+
+
+def signal_index(value: int | str, names: tuple[str, ...], kind: str) -> int:
+    if isinstance(value, str) and value in names:
+        return names.index(value)
+    if isinstance(value, Integral) and 0 <= int(value) < len(names):
+        return int(value)
+    raise ReductionError(
+        f"{kind} is {value!r}. Give an index below {len(names)}, or one of {list(names)}."
+    )
 
 
 def real_matrix(value: object, name: str) -> Matrix:

@@ -8,14 +8,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy.sparse
 
-from ..arrays import Array, Matrix
-from ..functions.affine import AffineForm, AffineMatrix
-from ..functions.axes import Axes
-from ..functions.features import Polynomials
-from ..linalg.system import System, dense, identity_like, rescale
-from ..parallel import Workers
-from ..parameters import ParameterBox
-from ..records import record
+from ..core.arrays import Array, Matrix
+from ..core.functions.affine import AffineForm, AffineMatrix
+from ..core.functions.axes import Axes
+from ..core.functions.features import Polynomials, Powers
+from ..core.linalg.system import System, dense, identity_like, rescale
+from ..core.parallel import Workers
+from ..core.parameters import ParameterBox
+from ..core.records import record
 
 
 @record("parametric system")
@@ -82,6 +82,10 @@ class ParametricSystem:
         """The system for one vector of values of the features."""
         A, B, C, D = (matrix.combine(features) for matrix in (self.A, self.B, self.C, self.D))
         return System(A, B, C, D, None if self.E is None else self.E.combine(features), self.dt)
+
+    def taylor_terms(self, powers: Powers) -> list[System]:
+        """The coefficient of each of `powers` in the matrices."""
+        return [self.combine(row) for row in self.features.taylor(powers)]
 
     def project(self, left: Array, right: Array, unit_mass: bool = False) -> ParametricSystem:
         """(W'AV, W'B, CV, W'EV) for W = `left` and V = `right`.

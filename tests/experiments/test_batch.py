@@ -10,9 +10,9 @@ import pytest
 from scipy import sparse
 
 from pmor_control import ReductionError, ReductionWarning
+from pmor_control.core.parallel import Workers
 from pmor_control.experiments.batch import Simulation, run_simulations
 from pmor_control.experiments.cache import digest
-from pmor_control.parallel import Workers
 
 
 def squares(values, calls, broken=()):
@@ -53,7 +53,7 @@ import os, sys
 from functools import partial
 import numpy as np
 from pmor_control.experiments.batch import Simulation, run_simulations
-from pmor_control.parallel import Workers
+from pmor_control.core.parallel import Workers
 
 def run(value):
     return os._exit(9) if value == 3 else {"y": np.array([value**2.0])}

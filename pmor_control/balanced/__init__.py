@@ -1,0 +1,1 @@
+"""`reduce`: an intermediate model, truncated afresh at each p."""

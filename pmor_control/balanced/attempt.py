@@ -1,0 +1,129 @@
+"""One pass of `reduce`: from a copy of the plant to members that were checked against it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..core.arrays import Array
+from ..core.functions.piecewise import joined
+from ..core.linalg.modes import unstable_count
+from ..core.linalg.norms import channel_weights
+from ..core.parallel import Workers
+from ..families.linear import Realization
+from ..following.check import Check, Guide, LastCheck
+from ..following.copies import PlantCopy
+from ..following.samples import Sample, Sampler
+from ..guarantees.checks import member_points
+from ..guarantees.supply import Supply
+from .draft import Draft
+from .goal import Goal
+from .intermediate import Intermediate, intermediate
+
+# Each failed check raises the order. One that still fails after so many has another cause.
+_VALIDATIONS = 6
+# Up to this order of the intermediate model, a hundred eigenvalue problems take about a second.
+WATCHED_UP_TO = 120
+_SAFE = 0.95  # the share of `tol` that the check may find, since the worst lies between its points
+
+
+@dataclass(frozen=True, eq=False)
+class Attempt:
+    copy: PlantCopy
+    drafts: list[Draft]
+    realization: Realization
+    check: Check
+    expected: float
+    """The error that the order alone causes where the check found the worst."""
+
+    @property
+    def error(self) -> float:
+        """Few solves check a large plant, so what its sampling saw is added."""
+        sampled = max(draft.first.sampled for draft in self.drafts)
+        # The copy's samples may have seen more of a plant's noise than the check did.
+        return max(self.check.error + sampled, self.copy.error)
+
+    @classmethod
+    def on(
+        cls,
+        copy: PlantCopy,
+        sampler: Sampler,
+        goal: Goal,
+        supply: Supply | None,
+        share: float,
+        hard: Array,
+        workers: Workers,
+    ) -> Attempt:
+        """Each intermediate model may add `share` of the error. `hard` holds points to check."""
+        count, measure = len(copy.pieces), sampler.measure
+        quiet = workers if count == 1 else replace(workers, progress=False)
+        pieces = (workers if count > 1 else Workers(1, False)).track(copy.pieces, "Reducing", count)
+        firsts = [
+            intermediate(piece, supply, goal, measure, share, count, quiet) for piece in pieces
+        ]
+        firsts = firsts if supply else _with_narrow_instabilities(firsts, copy)
+        if measure.weights is None:
+            sampler = _with_units(sampler, firsts[0])
+        drafts = [Draft(first, goal, supply, sampler.measure, count, quiet) for first in firsts]
+
+        def guide(sample: Sample) -> Guide:
+            k, point = copy.cells.locate(sample.point)
+            return Guide(
+                firsts[k].model.at(point), firsts[k].rounding, copy.has_matrices_of(sample)
+            )
+
+        order = 1
+        for turn in range(_VALIDATIONS):
+            order, parts = _settled(drafts, order)
+            realization = joined(copy.cells, parts)
+            more = np.vstack([hard, copy.fresh_points(turn)])
+            check = LastCheck(realization, sampler, workers, guide, True).everywhere(more, turn)
+            k, point = copy.cells.locate(check.point)
+            attempt = cls(copy, drafts, realization, check, drafts[k].expected_error(point, order))
+            if goal.order is not None or attempt.error <= _SAFE * (goal.tol or 0):
+                break
+            hard = np.vstack([hard, check.point])
+            higher = drafts[k].least_order(order, point[None])
+            if higher == order:
+                break
+            order = higher
+        return attempt
+
+
+def _with_narrow_instabilities(firsts: list[Intermediate], copy: PlantCopy) -> list[Intermediate]:
+    """Look at the points at which members without a proof will be checked for stability."""
+    firsts = list(firsts)
+    for k, point in map(copy.cells.locate, member_points(copy.box, 100)):
+        first = firsts[k]
+        settled = (first.storage and first.storage.argument) or len(first.unstable_at)
+        watched = not (settled or first.sampled) and first.model.order <= WATCHED_UP_TO
+        if watched and unstable_count(first.model.at(point), first.rounding):
+            firsts[k] = replace(first, unstable_at=point[None], storage=None)
+    return firsts
+
+
+def _with_units(sampler: Sampler, first: Intermediate) -> Sampler:
+    """For a large plant, the intermediate model shows the units of the signals."""
+    model, measure = first.model, sampler.measure
+    if model.shape == (1, 1) and model.B.constant and model.C.constant:
+        return sampler
+    points = model.box.center, model.box.low, model.box.high
+    references = [measure.reference(model.at(point), first.rounding) for point in points]
+    typical = max(reference.peak() for reference in references) or 1.0
+    return Sampler(
+        sampler.factory, replace(measure, weights=channel_weights(references), typical=typical)
+    )
+
+
+def _settled(drafts: list[Draft], order: int) -> tuple[int, list[Realization]]:
+    """The least order from `order` on that suits every draft, and their members of it."""
+    while True:
+        before = order
+        for draft in drafts:
+            order = draft.least_order(order)
+        if order > before and len(drafts) > 1:
+            continue
+        parts = [draft.realization(order) for draft in drafts]
+        if None not in parts:
+            return order, [part for part in parts if part is not None]

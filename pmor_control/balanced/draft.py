@@ -1,0 +1,121 @@
+"""What `reduce` makes of one piece of the plant, before the order is settled."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..core.arrays import Array
+from ..core.linalg.balancing import Balanced
+from ..core.linalg.norms import Reference
+from ..core.linalg.system import System
+from ..core.parallel import Workers
+from ..families.linear import Realization
+from ..following.samples import Measure
+from ..guarantees.checks import ZEROS_UP_TO, dissipativity
+from ..guarantees.equations import fit_axes
+from ..guarantees.inequality import Inequality
+from ..guarantees.supply import Supply
+from .compression import compressed
+from .goal import Goal
+from .intermediate import Intermediate
+from .order import OrderSearch
+from .tested import TestedTruncation
+from .truncation import Truncation
+
+# A member of a model up to this order takes little longer than python-control's constructor.
+_WORTH_COMPRESSING = 12
+
+
+class Draft:
+    """The balanced truncations of one intermediate model, which is one of so many `pieces`."""
+
+    truncation: Truncation
+    _search: OrderSearch
+    _pending: Array
+
+    def __init__(
+        self,
+        first: Intermediate,
+        goal: Goal,
+        supply: Supply | None,
+        measure: Measure,
+        pieces: int,
+        workers: Workers,
+    ) -> None:
+        self.first, self._goal, self._supply = first, goal, supply
+        self._measure, self._pieces = measure, pieces
+        self._workers = workers.suited_to(first.model.at(first.model.box.center).A)
+        self._prepare(one_sided=False)
+
+    def least_order(self, start: int, hard: Array | None = None) -> int:
+        """The user's order, or the first from `start` on that meets `tol`, at `hard` too."""
+        if self._goal.order is not None:
+            for point in self.first.unstable_at:
+                replace(self.truncation, order=self._goal.order)(point)
+            return self._goal.order
+        assert self._goal.tol is not None
+        points = self._pending if hard is None else np.vstack([self._pending, hard])
+        self._pending = points[:0]
+        return self._search.least_order(self._goal.tol, self._spent, start, points)
+
+    def expected_error(self, point: Array, order: int) -> float:
+        """What the order alone makes a member err by."""
+        return self._search.error(point, order)
+
+    def realization(self, order: int) -> Realization | None:
+        """The members. Balanced truncations need the fewest states, but may lose the property.
+
+        Then this is None, and the draft turns to projections, whose order must be found anew.
+        """
+        truncation, supply = replace(self.truncation, order=order), self._supply
+        if supply is None or truncation.one_sided:
+            return truncation
+        box = truncation.model.box
+        table = (
+            Inequality(supply, box).supply_table(fit_axes(truncation.model))
+            if order <= ZEROS_UP_TO
+            else None
+        )
+        points = box.survey(30 * box.dim // self._pieces + 3, seed=15)
+        if table is None or any(dissipativity(truncation(p), supply(p)).failure for p in points):
+            self._prepare(one_sided=True)
+            return None
+        return TestedTruncation(truncation, table)
+
+    def _prepare(self, one_sided: bool) -> None:
+        first, measure, workers = self.first, self._measure, self._workers
+        model, box = first.model, first.model.box
+        weights = measure.channels(model.at(box.center))
+        truncation = Truncation(model, self._goal.order or 1, weights, measure.band, first.rounding)
+        self._spent, self._pending = first.error, first.unstable_at
+
+        if model.order > _WORTH_COMPRESSING or first.artefacts:
+            points = np.vstack([box.survey(3 * box.dim, seed=10), first.unstable_at[:2]])
+            balancings = workers.map(truncation.balance, points, "Balancing")
+            accuracy = first.share * self._needed(balancings)
+            if first.artefacts:
+                truncation = replace(truncation, negligible=3 * max(accuracy, first.error))
+                balancings = workers.map(truncation.balance, points, "Balancing")
+            small, error = compressed(
+                truncation, balancings, self._reference, accuracy, one_sided, workers
+            )
+            # Compression may leave weak unstable modes in the model of a stable plant.
+            weak = accuracy if small is not model and not len(first.unstable_at) else 0.0
+            truncation = replace(truncation, model=small, negligible=truncation.negligible or weak)
+            self._spent += error
+
+        proven = self._supply is None and bool(first.storage and first.storage.argument)
+        self.truncation = replace(truncation, plant_is_stable=proven, one_sided=one_sided)
+        self._search = OrderSearch(self.truncation, measure, self._pieces, workers)
+
+    def _reference(self, point: Array) -> Reference:
+        return self._measure.reference(self.first.model.at(point), self.first.rounding)
+
+    def _needed(self, balancings: list[tuple[System, Balanced]]) -> float:
+        goal = self._goal
+        if goal.order is None:
+            assert goal.tol is not None
+            return goal.tol
+        return max(
+            goal.expected(balanced, balanced.hsv.max(initial=0)) for _, balanced in balancings
+        )

@@ -1,0 +1,69 @@
+"""What the user asked `reduce` for."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..core.arrays import real_number, whole_number
+from ..core.errors import ReductionError
+from ..core.linalg.balancing import Balanced
+from ..core.linalg.norms import EVERYWHERE, Band
+from ..core.linalg.system import warped_frequency
+from ..following.samples import Measure
+
+DEFAULT_TOLERANCE = 1e-3  # 60 dB below the peak, where plots can no longer be told apart
+
+
+@dataclass(frozen=True)
+class Goal:
+    """An order, a tolerance or both. With both, the order is fixed and the tolerance is checked."""
+
+    order: int | None
+    tol: float | None
+    band: Band
+
+    @classmethod
+    def of(cls, order: Any, tol: Any, band: Any) -> Goal:
+        if tol is not None and not 0 < real_number(tol, "tol") < 1:
+            raise ReductionError(f"tol is {tol}. It is a relative error: give one between 0 and 1.")
+        default = DEFAULT_TOLERANCE if order is None else None
+        return cls(
+            None if order is None else whole_number(order, "order"),
+            default if tol is None else real_number(tol, "tol"),
+            EVERYWHERE if band is None else _check_band(band),
+        )
+
+    def expected(self, balanced: Balanced, peak: float) -> float:
+        """For an order: the first Hankel singular value that it leaves out, over the `peak`."""
+        assert self.order is not None
+        tail = balanced.hsv[max(self.order - balanced.others.order, 0) :].max(initial=0)
+        return float(np.clip(tail / (peak or 1.0), 1e-9, 1e-2))
+
+    def measure(self, dt: float) -> Measure:
+        """A band says which frequencies matter. Without one, a slow pole must not hide the rest."""
+        return Measure(self._image_band(dt), lift=self.band == EVERYWHERE)
+
+    def _image_band(self, dt: float) -> Band:
+        """The band for the continuous-time image of a plant with the sampling time `dt`."""
+        low, high = self.band
+        if low * dt >= np.pi:
+            raise ReductionError(
+                f"band starts at {low:g}, but the plant's Nyquist frequency is {np.pi / dt:g} "
+                "rad/s. Give a band below it."
+            )
+        open_end = not np.isfinite(high) or high * dt >= np.pi * (1 - 1e-9)
+        return float(warped_frequency(low, dt)), np.inf if open_end else float(
+            warped_frequency(high, dt)
+        )
+
+
+def _check_band(band: Any) -> Band:
+    ends = np.asarray(band)
+    if ends.shape != (2,) or ends.dtype.kind not in "iuf" or not 0 <= ends[0] < ends[1]:
+        raise ReductionError(
+            f"band is {band!r:.60}. Give (low, high) in rad/s, with 0 <= low < high."
+        )
+    return float(ends[0]), float(ends[1])

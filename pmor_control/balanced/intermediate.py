@@ -1,0 +1,139 @@
+"""The first step of `reduce`: a dense model of moderate size that stands in for the plant."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..core.arrays import Array
+from ..core.limits import LARGEST_BASIS, SMALL
+from ..core.linalg.balancing import Balanced
+from ..core.linalg.modes import axis_rounding, unstable_count, usual_rounding
+from ..core.linalg.norms import EVERYWHERE, Reference, channel_weights
+from ..core.parallel import Workers
+from ..following.samples import Measure
+from ..guarantees.diagnosis import LackingError, true_unstable_poles
+from ..guarantees.storage import Storage, StorageSearch
+from ..guarantees.supply import Supply
+from ..plants.checked import CheckedPlant, with_fixed_states_apart
+from ..plants.parametric import ParametricSystem
+from .goal import Goal
+
+_WHOLE_WITHOUT = 500  # states: with no storage a projection may be unstable, so pay more
+_WHOLE_AS_LAST_RESORT = 1200  # states for which a member takes some seconds
+_PROVEN_UP_TO = 200  # states times parameters for which a proof takes seconds
+
+
+@dataclass(frozen=True, eq=False)
+class Intermediate:
+    model: ParametricSystem
+    error: float
+    """Relative to the plant, that of its copy included."""
+    sampled: float
+    """The part of `error` that direct solves found; 0 where the copy is taken whole."""
+    converged: bool
+    share: float
+    """The part of the tolerance that it was allowed."""
+    rounding: float
+    storage: Storage | None
+    """What proves or shows the plant's property."""
+    unstable_at: Array
+    """Points at which the plant itself has poles that are not stable."""
+    artefacts: bool = False
+    """Whether the model has unstable poles that the plant lacks."""
+
+
+def intermediate(
+    plant: CheckedPlant,
+    supply: Supply | None,
+    goal: Goal,
+    measure: Measure,
+    share: float,
+    pieces: int,
+    workers: Workers,
+) -> Intermediate:
+    """For `plant`, which is one of so many `pieces`. It may add `share` of the error."""
+    plant = with_fixed_states_apart(plant)
+    system, box = plant.system, plant.system.box
+    search = StorageSearch(plant, supply, workers)
+    storage = search.complete() if supply else search.structural()
+    formed, usable = (storage.formed, True) if storage else search.any_form()
+    large = formed.system
+    own = axis_rounding(large.at(box.center), plant.inexactness)
+    rounding = max(min(own, _slowest_rounding(plant, own)), plant.rounding, measure.blur)
+    whole, error, converged = system.order <= (SMALL if usable else _WHOLE_WITHOUT), 0.0, True
+    if not whole:
+        # Without a storage, a model that is wrong outside the band may well be unstable there.
+        reach, fits = measure.band if usable else EVERYWHERE, system.order <= _WHOLE_AS_LAST_RESORT
+        sampling = formed.sampling(workers, rounding, reach, measure.lift)
+        largest = 2 * system.order // 5 if fits else LARGEST_BASIS
+        found = sampling.run(_Accuracy(goal, measure, share, rounding), "Sampling", largest)
+        model, error, converged = found.model, found.error, found.converged
+        whole = fits and not converged
+    if whole:
+        model, error = large.project(np.eye(large.order), np.eye(large.order), large.E is None), 0.0
+    model, points = model.normalised()[0], box.survey(4 * box.dim, seed=11)
+    first = Intermediate(
+        model, error + plant.error, error, converged, share, rounding, storage, points[:0]
+    )
+    if supply is not None or (storage is not None and not (whole and measure.blur)):
+        return first
+    counts = workers.map(lambda point: unstable_count(model.at(point), rounding), points)
+    suspects = points[np.array(counts) > 0]
+    if storage is not None:
+        # What the plant's noise has made of its integrators may well be stable, and must be kept.
+        return replace(first, storage=None, unstable_at=suspects) if len(suspects) else first
+    if not whole:
+        found_at = workers.map(lambda p: true_unstable_poles(large.at(p), model.at(p)), suspects)
+        confirmed = suspects[np.array([bool(poles) for poles, _ in found_at], dtype=bool)]
+        return replace(first, unstable_at=confirmed, artefacts=any(false for _, false in found_at))
+    # The copy of a plant that was only followed has high degrees in each of its parameters.
+    effort = system.order * pieces * (box.dim if plant.own_states else box.dim**3)
+    if not len(suspects) and effort <= _PROVEN_UP_TO:
+        try:
+            storage = search.complete()
+        except LackingError as lack:
+            doubted = unstable_count(model.at(lack.point), rounding) > 0
+            suspects = lack.point[None][: int(doubted)]
+    return replace(first, storage=storage, unstable_at=suspects)
+
+
+def _slowest_rounding(plant: CheckedPlant, usual: float) -> float:
+    """Less than `usual` where uncoupled poles are known although they are slower than that."""
+    system = plant.system
+    if system.order > SMALL or system.E is not None or system.dt:
+        return usual
+    systems = [system.at(point) for point in system.box.corners(8)]
+    pairs = [
+        (axis_rounding(s, plant.inexactness), usual_rounding(s, plant.inexactness)) for s in systems
+    ]
+    return min((found for found, plain in pairs if found < plain), default=usual)
+
+
+class _Accuracy:
+    """What the intermediate model may err by, relative to the peaks of the latest models."""
+
+    def __init__(self, goal: Goal, measure: Measure, share: float, rounding: float) -> None:
+        self._goal, self._band, self._share, self._rounding = goal, measure.band, share, rounding
+        self._round = self._hardest = 0
+
+    def __call__(self, references: list[Reference]) -> float:
+        weights, count = channel_weights(references), len(references)
+        if self._goal.order is None:
+            return self._share * min(self._tolerated(weights, one) for one in references)
+        # Balancing is costly, so it is kept to the hardest point so far and one other.
+        self._round += 1
+        chosen = sorted({self._hardest, self._round % count}) if self._round > 2 else range(count)
+        errors = [self._expected(weights, references[k]) for k in chosen]
+        self._hardest = chosen[int(np.argmax(errors))]
+        return self._share * max(errors)
+
+    def _expected(self, weights: Array, reference: Reference) -> float:
+        balanced = Balanced.of(reference.system, self._rounding, weights, self._band)
+        return self._goal.expected(balanced, reference.peak(weights))
+
+    def _tolerated(self, weights: Array, reference: Reference) -> float:
+        assert self._goal.tol is not None
+        if self._band == EVERYWHERE:
+            return self._goal.tol
+        inside = Reference(reference.system, self._band, self._rounding)
+        return self._goal.tol * min(1.0, inside.peak(weights) / reference.peak(weights))

@@ -1,0 +1,166 @@
+"""One call that chooses everything."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..core.errors import warn
+from ..core.linalg.modes import unstable_count
+from ..core.linalg.norms import Band
+from ..core.linalg.response import pole_span
+from ..core.linalg.system import true_frequency
+from ..core.parallel import Workers, single_threaded_blas
+from ..core.parameters import ParameterBox, Range
+from ..families.linear import LinearFamily, Realization
+from ..following.family import checked_family
+from ..following.samples import Sampler
+from ..guarantees.certificate import Certificate
+from ..guarantees.checks import check_members
+from ..guarantees.storage import joint_certificate
+from ..guarantees.supply import Preserve, Supply, property_name
+from ..moments.generator import SignalGenerator, in_time_base
+from ..plants.factory import Factory, Plant, check_factory
+from .attempt import WATCHED_UP_TO, Attempt
+from .goal import Goal
+from .routes import Routes
+
+
+@single_threaded_blas()
+def reduce(
+    plant: Plant,
+    p_range: Range | None = None,
+    order: int | None = None,
+    tol: float | None = None,
+    band: tuple[float, float] | None = None,
+    preserve: Preserve = "stability",
+    *,
+    n_jobs: int | None = None,
+    progress: bool | None = None,
+) -> LinearFamily:
+    """Reduce a parametric plant, about as well as balanced truncation does at each p.
+
+    Integrators and unstable modes are kept, and the certificate then says so.
+
+    Parameters
+    ----------
+    plant : callable
+        The plant factory, an `AffinePlant`, a `GridPlant` or a family. Its response must be
+        continuous in the parameters; its states and its order need not be.
+    p_range : (low, high) or dict, optional
+        The range of one parameter, or of each of several by name. A grid or a family has its own.
+    order : int, optional
+        The number of states. By default, the least that meets `tol`.
+    tol : float, optional
+        At every p, the peak over `band` of the error's largest singular value, over the plant's
+        peak. The default is 1e-3 unless `order` is given. Missing it is a warning.
+    band : (low, high), optional
+        The frequencies that matter, in rad/s. By default all do, and the peak of an
+        integrator or a very slow pole is left out of the plant's.
+    preserve : "stability", "passivity", L2Gain, Dissipativity or None
+        What every member must have.
+    n_jobs : int, optional
+        How many threads to use. By default, one for each core.
+    progress : bool, optional
+        Whether to show progress bars. By default they appear for long work in a terminal.
+
+    Returns
+    -------
+    LinearFamily
+        Its `error_estimate` is the worst error against the plant's own output, at the ends and at
+        fresh points, and its `report` says how it was made.
+
+    Examples
+    --------
+    >>> from pmor_control.examples import heated_plate
+    >>> reduce(heated_plate, (1, 1000), tol=1e-3).error_estimate < 1e-3
+    True
+    """
+    check_factory(plant)
+    box, goal = ParameterBox.of(plant, p_range), Goal.of(order, tol, band)
+    workers, factory = Workers(n_jobs, progress), Factory(plant, box)
+    property_name(preserve)
+    signals = factory.signals
+    supply = Supply.of(preserve, box, factory.first.system.D.shape)
+    measure = goal.measure(signals.step)
+    routes = Routes(Sampler(factory, measure), goal, supply, workers)
+    attempt = routes.run()
+    realization, certificate = attempt.realization, _certify(attempt, preserve)
+    if routes.misses(attempt):
+        warn(_shortfall(attempt, goal))
+    generator = _generator(realization, box, measure.band)
+    notes = [*routes.notes, *attempt.copy.notes, *_notes(attempt)]
+    check = replace(attempt.check, error=attempt.error)
+    family = checked_family(factory, realization, generator, certificate, check, notes)
+    unstable = any(len(draft.first.unstable_at) for draft in attempt.drafts)
+    return replace(family, _has_plants_modes=True, _keeps_unstable=unstable)
+
+
+def _shortfall(attempt: Attempt, goal: Goal) -> str:
+    """The warning for members that err by more than `tol`, or than their order explains."""
+    asked = goal.tol or attempt.expected
+    if attempt.copy.error > asked / 3:
+        remedy = (
+            "The plant could be followed no closer: it is noisy, or has too many kinks. See "
+            "family.report, and narrow the range"
+        )
+    elif max(draft.first.sampled for draft in attempt.drafts) > asked / 2:
+        remedy = (
+            "The plant has too many resonances, or its own solves round by this much. Narrow the "
+            "range or the band"
+        )
+    else:
+        remedy = (
+            "Ask for a higher order" if goal.order and goal.tol else "Narrow the range or the band"
+        )
+    missed = f"The tolerance {goal.tol:g} is not met" if goal.tol else "The order could do better"
+    return (
+        f"{missed}: the error reached is {attempt.error:.2g}, at order {attempt.realization.order} "
+        f"and {attempt.copy.box.describe(attempt.check.point)}. {remedy}, or accept a larger tol."
+    )
+
+
+def _notes(attempt: Attempt) -> list[str]:
+    drafts = attempt.drafts
+    first = max(draft.first.model.order for draft in drafts)
+    last = max(draft.truncation.model.order for draft in drafts)
+    notes = [
+        f"The copy has {attempt.copy.order} states, the intermediate model {first}, and "
+        f"{last} once that is compressed."
+    ]
+    if any(draft.truncation.one_sided for draft in drafts):
+        notes.append("Balanced truncation may lose the property, so members are projections.")
+    if any(draft.first.artefacts for draft in drafts):
+        notes.append("Members drop weak unstable modes that only the intermediate model has.")
+    return notes
+
+
+def _certify(attempt: Attempt, preserve: Preserve) -> Certificate:
+    box, name, drafts = attempt.copy.box, property_name(preserve), attempt.drafts
+    for first in (draft.first for draft in drafts if len(draft.first.unstable_at)):
+        point = first.unstable_at[0]
+        kept = unstable_count(attempt.realization(point), first.rounding)
+        return Certificate(
+            None,
+            False,
+            f"The plant is not asymptotically stable: at {box.describe(point)} it has {kept} "
+            "marginal or unstable mode(s). Every member keeps such modes, and its others are "
+            "stable.",
+        )
+    inheritance = (
+        "Every member inherits it, as a projection."
+        if all(draft.truncation.one_sided for draft in drafts)
+        else "Every member is a balanced truncation that is tested for it as it is built."
+    )
+    proven = joint_certificate([draft.first.storage for draft in drafts], name, inheritance)
+    remedy = "Narrow the range, or reduce again with a lower tol."
+    count = 100 if max(draft.truncation.model.order for draft in drafts) <= WATCHED_UP_TO else 10
+    return proven or check_members(attempt.realization, box, preserve, remedy, count)
+
+
+def _generator(realization: Realization, box: ParameterBox, band: Band) -> SignalGenerator:
+    """Frequencies across the members' dynamics, at which `family.moment` reports."""
+    member = realization(box.center)
+    span = np.clip(pole_span(member.image_poles(), 1.37), *band)
+    count = max(member.order // (2 * member.B.shape[1]), 1)
+    omega = np.unique(true_frequency(np.geomspace(span[0], span[1], count), member.dt))
+    return in_time_base(SignalGenerator.from_frequencies(omega), member.dt)

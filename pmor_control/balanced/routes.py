@@ -1,0 +1,151 @@
+"""The routes that `reduce` tries, in order, until the members pass the last check."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+
+from ..core.errors import NotSmoothError, warn
+from ..core.parallel import Workers
+from ..following.copies import PlantCopy, exact_copy, piecewise_copy
+from ..following.samples import Sampler
+from ..guarantees.supply import Supply
+from ..plants.checked import check_order
+from .attempt import Attempt
+from .goal import DEFAULT_TOLERANCE, Goal
+
+SHARE = 0.04  # the part of the error that the copy, and each intermediate model, may add
+# A second try asks for this share of the first one's error: enough to show whether that helps.
+_FINER = 0.03
+# An error below this is the rounding of the reduction itself, which no other route mends.
+_ARITHMETIC = 1e-8
+# Rounding in the plant's own response would keep a piecewise copy from getting any closer.
+_FINEST = 1e-10
+# For one parameter, and twice that for each of several. A plant that needs a higher degree is
+# followed more cheaply in pieces.
+_EXACT_SAMPLES = 80
+
+
+class Routes:
+    """`notes` collects the sentences of the report."""
+
+    def __init__(
+        self, sampler: Sampler, goal: Goal, supply: Supply | None, workers: Workers
+    ) -> None:
+        self._goal, self._supply, self._workers = goal, supply, workers
+        self._small = sampler(sampler.box.scatter(1)[0]).small
+        self._sampler = sampler.surveyed() if self._small else sampler
+        if (top := self._sampler.measure.band[1]) < sampler.measure.band[1]:
+            warn(
+                "The plant has a very fast pole that scatters from call to call, as an optimal "
+                "H-infinity controller does. Members have a static gain in its place, and their "
+                f"error is measured up to {top:.3g} rad/s. To accept that, end band below there."
+            )
+        knots = getattr(sampler.factory.plant, "_points", np.zeros((0, sampler.box.dim)))
+        self._hard = knots[[sampler.box.contains(point) for point in knots]][:200]
+        self._tried: list[tuple[str, Attempt]] = []
+        self.notes: list[str] = []
+
+    def run(self) -> Attempt:
+        """The first attempt that passes, or else the best."""
+        routes: list[tuple[str, Callable[[], Attempt | None]]] = [
+            ("an exact copy", self._exact),
+            ("a closer intermediate model", self._closer),
+            ("a copy in pieces", lambda: self._piecewise(SHARE)),
+            ("a copy in finer pieces", lambda: self._piecewise(_FINER * SHARE)),
+        ]
+        for name, route in routes:
+            try:
+                attempt = route()
+            except NotSmoothError as error:
+                if route is routes[-1][1] and not self._tried:
+                    raise
+                self.notes.append(f"Gave up on {name}. {str(error).split(' It must be')[0]}")
+                continue
+            if attempt is None:
+                continue
+            self._tried.append((name, attempt))
+            if not self._can_improve(attempt):
+                break
+            self._hard = np.vstack([self._hard, attempt.check.point])
+        name, best = min(self._tried, key=lambda pair: pair[1].error)
+        for other, attempt in self._tried:
+            if attempt is not best:
+                where = self._sampler.box.describe(attempt.check.point)
+                self.notes.append(
+                    f"Gave up on {other}. Its members erred by {attempt.error:.1e} at {where}."
+                )
+        self.notes.insert(0, f"Route: balanced truncation at each p, from {name}.")
+        return best
+
+    def misses(self, attempt: Attempt) -> bool:
+        """Whether the members miss `tol` or, if there is none, what their order allows."""
+        tol = self._goal.tol
+        # With only an order, an error that any user would accept is not worth a warning.
+        return not attempt.error <= (tol or max(3 * attempt.expected, DEFAULT_TOLERANCE))
+
+    def _can_improve(self, attempt: Attempt) -> bool:
+        """Whether the members miss, and by more than their order explains."""
+        allowed = self._goal.tol or 0.0
+        if self._goal.order is not None:
+            allowed = max(allowed, 1.5 * attempt.expected + attempt.copy.error)
+        return not attempt.error <= max(allowed, _ARITHMETIC)
+
+    def _attempt(self, copy: PlantCopy, share: float) -> Attempt:
+        return Attempt.on(
+            copy, self._sampler, self._goal, self._supply, share, self._hard, self._workers
+        )
+
+    def _exact(self) -> Attempt:
+        goal, box = self._goal, self._sampler.box
+        if goal.order is not None:
+            states = self._sampler.factory.first.system.order
+            check_order(goal.order, states, "order=", "Ask for a lower order")
+        accuracy = max(SHARE * (goal.tol or 1e-5), _ARITHMETIC)
+        copy = exact_copy(
+            self._sampler,
+            accuracy,
+            self._supply is not None,
+            _EXACT_SAMPLES * box.dim * min(box.dim, 2),
+        )
+        return self._attempt(copy, SHARE)
+
+    def _closer(self) -> Attempt | None:
+        """Only where the copy is right, and a large plant's sampling ended too early."""
+        if not self._tried or not self._has_matrices(last := self._tried[-1][1]):
+            return None
+        first = last.drafts[0].first
+        return (
+            self._attempt(last.copy, _FINER * SHARE) if first.sampled and first.converged else None
+        )
+
+    def _piecewise(self, share: float) -> Attempt | None:
+        if self._tried:
+            name, last = self._tried[-1]
+            if self._has_matrices(last) and not self._small:
+                return None
+            # A copy that noise or a limit kept from its accuracy would get no closer.
+            if "pieces" in name and last.copy.error > 8 * SHARE * self._needed():
+                return None
+        self._sampler = self._sampler.surveyed()
+        accuracy = max(share * self._needed(), _FINEST)
+        return self._attempt(
+            piecewise_copy(self._sampler, accuracy, self._hard, self._workers), share
+        )
+
+    def _has_matrices(self, attempt: Attempt) -> bool:
+        return attempt.copy.has_matrices_of(self._sampler(attempt.check.point))
+
+    def _needed(self) -> float:
+        """The tolerance, or about the error that the user's order will leave."""
+        goal, box = self._goal, self._sampler.box
+        if goal.order is None:
+            assert goal.tol is not None
+            return goal.tol
+        samples = [self._sampler(point) for point in (box.low, box.center, box.high)]
+        errors = [
+            goal.expected(s.minimal.balanced, s.reference.peak(s.measure.channels(s.dense)))
+            for s in samples
+        ]
+        return max(min(max(errors), goal.tol or 1.0), 1e-5)

@@ -1,0 +1,1 @@
+"""Functions of the parameters: bases, fits and the affine form."""

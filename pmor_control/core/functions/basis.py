@@ -1,0 +1,109 @@
+"""The bases that users choose from."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+from scipy.stats import qmc
+
+from ..arrays import real_number, whole_number
+from ..errors import NotSmoothError, ReductionError
+from ..parameters import ParameterBox
+from .axes import Axes
+from .discovery import tabulate
+from .features import Features, Harmonics, Polynomials, Radials, UserFunctions, graded_indices
+
+
+@dataclass(frozen=True)
+class PolynomialBasis:
+    """Polynomials in the parameters, as Chebyshev polynomials over the range.
+
+    Parameters
+    ----------
+    terms : int
+        Degrees 0 to ``terms - 1``. With several parameters this bounds the total degree.
+    """
+
+    terms: int
+
+    def __post_init__(self) -> None:
+        whole_number(self.terms, "terms")
+
+    def _bind(self, box: ParameterBox) -> Features:
+        return Polynomials(Axes.linear(box), graded_indices(box.dim, self.terms))
+
+
+@dataclass(frozen=True)
+class FourierBasis:
+    """1, sin x, cos x, sin 2x, ..., with a period of twice the range.
+
+    The long period lets the basis follow functions whose ends differ.
+
+    Parameters
+    ----------
+    terms : int
+        How many functions of each parameter. With several parameters the basis holds the
+        products whose positions in that list add up to less than `terms`.
+    """
+
+    terms: int
+
+    def __post_init__(self) -> None:
+        whole_number(self.terms, "terms")
+
+    def _bind(self, box: ParameterBox) -> Features:
+        return Harmonics(Axes.linear(box), graded_indices(box.dim, self.terms))
+
+
+@dataclass(frozen=True)
+class RadialBasis:
+    """Radial functions about centres that are scattered over the range.
+
+    Parameters
+    ----------
+    count : int
+        How many functions.
+    width : float, optional
+        Their width, in units of half the range. By default a few times the centres' spacing.
+    kernel : {"gaussian", "multiquadric"}
+        ``exp(-r^2 / 2)`` or ``sqrt(1 + r^2)``, with r the distance over the width.
+    seed : int
+        Fixes the centres.
+    """
+
+    count: int
+    width: float | None = None
+    kernel: str = "gaussian"
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        whole_number(self.count, "count")
+        whole_number(self.seed, "seed", least=0)
+        if self.width is not None and real_number(self.width, "width") <= 0:
+            raise ReductionError(f"width is {self.width}. Give a positive width, or None.")
+        if self.kernel not in ("gaussian", "multiquadric"):
+            raise ReductionError(f"kernel is {self.kernel!r}. Use 'gaussian' or 'multiquadric'.")
+
+    def _bind(self, box: ParameterBox) -> Features:
+        centers = 2 * qmc.LatinHypercube(box.dim, rng=self.seed).random(self.count) - 1
+        width = self.width or 5 / self.count ** (1 / box.dim)
+        return Radials(Axes.linear(box), centers, float(width), self.kernel)
+
+
+Basis: TypeAlias = PolynomialBasis | FourierBasis | RadialBasis | Sequence[Callable[..., Any]]
+
+
+def bind_basis(basis: Basis, box: ParameterBox) -> Features:
+    """The functions of a user's `basis` on `box`. Smooth callables become data."""
+    if isinstance(basis, PolynomialBasis | FourierBasis | RadialBasis):
+        return basis._bind(box)
+    if not isinstance(basis, list | tuple) or not basis or not all(map(callable, basis)):
+        raise TypeError(
+            "basis must be a PolynomialBasis, a FourierBasis, a RadialBasis, a list of callables "
+            f"or None, but it is {basis!r:.60}."
+        )
+    functions = UserFunctions(box, tuple(basis), "basis")
+    try:
+        return tabulate(lambda point: functions.values(point[None])[0], box, "basis")
+    except NotSmoothError:
+        return functions

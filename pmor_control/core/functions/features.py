@@ -1,0 +1,196 @@
+"""Sets of scalar functions of the parameters, and arrays expanded in them."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Protocol
+
+import numpy as np
+from numpy.polynomial.chebyshev import chebvander
+
+from ..arrays import Array, real_number
+from ..parameters import ParameterBox
+from ..records import record
+from .axes import Axes
+
+
+class Features(Protocol):
+    """N functions of the parameters."""
+
+    def values(self, points: Array) -> Array:
+        """Map points of shape (K, dim) to values of shape (K, N)."""
+
+
+def graded_indices(dim: int, terms: int) -> Array:
+    """All multi-indices whose sum is below `terms`, by rising sum; shape (count, dim)."""
+    indices: list[tuple[int, ...]] = [()]
+    for _ in range(dim):
+        indices = [(*index, k) for index in indices for k in range(terms - sum(index))]
+    return np.array(sorted(indices, key=lambda index: (sum(index), index[::-1])), dtype=int)
+
+
+def factor_pairs(exponents: Array) -> list[list[tuple[int, int]]]:
+    """For each power, the positions (k, j) of the two that multiply to it, with k > 0."""
+    position = {tuple(row): j for j, row in enumerate(exponents.tolist())}
+    return [
+        [
+            (k, position[tuple(total - exponents[k])])
+            for k in np.flatnonzero((exponents <= total).all(axis=1))[1:].tolist()
+        ]
+        for total in exponents
+    ]
+
+
+def graded_count(dim: int, terms: int) -> int:
+    return math.comb(terms - 1 + dim, dim)
+
+
+def _tensor_products(table: Array, indices: Array) -> Array:
+    """Products over the axes of table[:, axis, index], one column per multi-index."""
+    values = table[:, 0, indices[:, 0]]
+    for axis in range(1, indices.shape[1]):
+        values = values * table[:, axis, indices[:, axis]]
+    return np.asarray(values)
+
+
+@record("polynomials")
+@dataclass(frozen=True, eq=False)
+class Polynomials:
+    """Products of Chebyshev polynomials in the coordinates `axes`, one per row of `degrees`."""
+
+    axes: Axes
+    degrees: Array
+
+    @cached_property
+    def _orders(self) -> Array:
+        return np.arange(self.degrees.max() + 1)
+
+    def values(self, points: Array) -> Array:
+        return self.on_unit(self.axes.to_unit(points))
+
+    def on_unit(self, coordinates: Array) -> Array:
+        if np.abs(coordinates).max() <= 1:
+            table = np.cos(np.arccos(coordinates)[..., None] * self._orders)
+        else:
+            table = chebvander(coordinates, len(self._orders) - 1)
+        return _tensor_products(table, self.degrees)
+
+    def taylor(self, powers: Powers) -> Array:
+        """Each function's Taylor coefficients in `powers`, shape (len(powers), N)."""
+        terms = int(powers.exponents.max()) + 1
+        result = np.ones((len(powers.exponents), len(self.degrees)))
+        for axis, degrees in enumerate(self.degrees.T):
+            x = self.axes.series(axis, powers.center, terms)
+            series = [np.eye(terms)[0], x]
+            while len(series) <= degrees.max():
+                series.append(2 * np.convolve(x, series[-1])[:terms] - series[-2])
+            result *= np.array(series)[np.ix_(degrees, powers.exponents[:, axis])].T
+        return result
+
+
+@record("powers")
+@dataclass(frozen=True, eq=False)
+class Powers:
+    """Monomials in (p - center) / step, one per row of `exponents`."""
+
+    center: Array
+    step: Array
+    exponents: Array
+
+    def values(self, points: Array) -> Array:
+        shifted = (points - self.center) / self.step
+        return np.asarray((shifted[:, None, :] ** self.exponents).prod(axis=2))
+
+
+@record("harmonics")
+@dataclass(frozen=True, eq=False)
+class Harmonics:
+    """Products of 1, sin x, cos x, sin 2x, ..., with x from -pi/2 to pi/2 over the range."""
+
+    axes: Axes
+    indices: Array
+
+    def values(self, points: Array) -> Array:
+        k = np.arange(self.indices.max() + 1)
+        angles = self.axes.to_unit(points)[..., None] * ((k + 1) // 2) - k % 2
+        return _tensor_products(np.cos(np.pi / 2 * angles), self.indices)
+
+
+@record("radials")
+@dataclass(frozen=True, eq=False)
+class Radials:
+    """Gaussians or multiquadrics about `centers`, which are given in the coordinates `axes`."""
+
+    axes: Axes
+    centers: Array
+    width: float
+    kernel: str
+
+    def values(self, points: Array) -> Array:
+        offsets = (self.axes.to_unit(points)[:, None, :] - self.centers) / self.width
+        squares = (offsets**2).sum(axis=2)
+        return np.asarray(
+            np.exp(-squares / 2) if self.kernel == "gaussian" else np.sqrt(1 + squares)
+        )
+
+
+@record("user functions")
+@dataclass(frozen=True, eq=False)
+class UserFunctions:
+    """A user's scalar callables, as they are. They cannot be saved."""
+
+    box: ParameterBox
+    functions: tuple[Callable[..., Any], ...]
+    name: str
+
+    def values(self, points: Array) -> Array:
+        return np.array([[self._one(k, p) for k in range(len(self.functions))] for p in points])
+
+    def _one(self, k: int, point: Array) -> float:
+        name = f"{self.name}[{k}]"
+        value = self.box.call(self.functions[k], point, name)
+        return real_number(value, f"{name} at {self.box.describe(point)}")
+
+
+@record("products")
+@dataclass(frozen=True, eq=False)
+class Products:
+    """Each function of `left` times each of `right`; those of `right` change fastest."""
+
+    left: Features
+    right: Features
+
+    def values(self, points: Array) -> Array:
+        left, right = self.left.values(points), self.right.values(points)
+        return (left[:, :, None] * right[:, None, :]).reshape(len(points), -1)
+
+
+@record("expansion")
+@dataclass(frozen=True, eq=False)
+class Expansion:
+    """The array-valued function ``sum_j features_j(p) * coefficients[j]``.
+
+    With vector values it is itself a set of `Features`.
+    """
+
+    features: Features
+    coefficients: Array
+
+    @classmethod
+    def constant(cls, box: ParameterBox, value: Array) -> Expansion:
+        return cls(Polynomials(Axes.linear(box), np.zeros((1, box.dim), dtype=int)), value[None])
+
+    def __call__(self, point: Array) -> Array:
+        return combine(self.features.values(point[None])[0], self.coefficients)
+
+    def values(self, points: Array) -> Array:
+        return combine(self.features.values(points), self.coefficients)
+
+
+def combine(weights: Array, terms: Array) -> Array:
+    """Sum `terms` along their first axis with the `weights` in the last axis of that array."""
+    flat = weights @ terms.reshape(len(terms), -1)
+    return np.asarray(flat.reshape(weights.shape[:-1] + terms.shape[1:]))

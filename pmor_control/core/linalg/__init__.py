@@ -1,0 +1,1 @@
+"""Numerical linear algebra on one system: solves, modes, balancing and norms."""

@@ -1,1 +1,0 @@
-"""Steady-state samples of nonlinear plants, simulated or recorded."""

@@ -1,1 +1,0 @@
-"""Read recordings from the files that instruments and spreadsheets save."""

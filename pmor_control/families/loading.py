@@ -1,0 +1,39 @@
+"""Load saved families."""
+
+import os
+from typing import Any
+
+import numpy as np
+
+from ..files.archive import damaged, read_archive
+from .family import Family
+
+
+def load(path: str | os.PathLike[str]) -> Any:
+    """Read the family that ``family.save`` wrote. It needs no plant and runs no code.
+
+    Parameters
+    ----------
+    path : str or path-like
+        The `.npz` file.
+
+    Returns
+    -------
+    Family
+        Of the kind that was saved.
+    """
+    family = read_archive(path)
+    if not isinstance(family, Family):
+        raise damaged(path, "it holds no family")
+    try:
+        family[family._box.center]
+    except (
+        AttributeError,
+        IndexError,
+        TypeError,
+        ValueError,
+        MemoryError,
+        np.linalg.LinAlgError,
+    ) as error:
+        raise damaged(path, f"its parts do not fit together: {error}") from error
+    return family

@@ -1,0 +1,1 @@
+"""The archive of a family, and readers of matrices and recordings."""

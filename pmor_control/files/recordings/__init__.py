@@ -1,0 +1,1 @@
+"""Read recordings from text files, spreadsheets and files of arrays."""

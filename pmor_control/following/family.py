@@ -1,0 +1,33 @@
+"""The one way in which a linear reducer that has a plant hands over its family."""
+
+from collections.abc import Callable
+
+from ..core.arrays import Array
+from ..families.linear import LinearFamily, MemberMoment, Realization
+from ..guarantees.certificate import Certificate
+from ..moments.generator import SignalGenerator, for_inputs
+from ..plants.factory import Factory
+from .check import Check
+
+
+def checked_family(
+    factory: Factory,
+    members: Realization,
+    generator: SignalGenerator,
+    certificate: Certificate,
+    check: Check,
+    notes: list[str],
+    moment: Callable[[Array], Array] | None = None,
+) -> LinearFamily:
+    """`notes` open the report. Without a `moment`, the family has that of its `members`."""
+    inputs = len(factory.signals.inputs)
+    return LinearFamily(
+        _box=factory.box,
+        _signals=factory.signals,
+        certificate=certificate,
+        error_estimate=check.error,
+        report="\n".join([*notes, check.note(factory.box), f"Certificate: {certificate}"]),
+        generator=generator,
+        _realization=members,
+        _moment=moment or MemberMoment(members, *for_inputs(generator, inputs)),
+    )

@@ -1,1 +1,0 @@
-"""Functions of the parameters, held as data."""

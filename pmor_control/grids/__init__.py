@@ -1,0 +1,1 @@
+"""A factory made from models at operating points."""

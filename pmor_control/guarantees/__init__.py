@@ -1,0 +1,1 @@
+"""Supplies, the dissipation inequality, the search for X, proofs and certificates."""

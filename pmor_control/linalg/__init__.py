@@ -1,1 +1,0 @@
-"""Matrix computations that know nothing of parameters."""

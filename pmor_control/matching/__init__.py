@@ -1,0 +1,1 @@
+"""The paper's model-based method: Pi(p) by a series or by basis functions."""

@@ -1,0 +1,70 @@
+"""Families that were fitted to input-output data."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..core.arrays import Array
+from ..core.functions.features import Expansion
+from ..core.linalg.system import System
+from ..core.records import record
+from ..families.linear import LinearFamily
+from .sections import Sections, output_matrix, real_rows
+
+
+@record("measured family")
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class MeasuredFamily(LinearFamily):
+    """A `LinearFamily` from `DataDrivenReducer`.
+
+    Attributes
+    ----------
+    residuals : ndarray
+        For each recording, in the order given, the relative RMS difference between its output
+        and the steady state that ``family.moment(p)`` predicts from its input. From a plant
+        factory there is one recording for each sample and, within that, for each input.
+    """
+
+    residuals: Array
+
+
+@record("least-squares form")
+@dataclass(frozen=True, eq=False)
+class LeastSquaresForm:
+    """Stable sections (A, B), with the C that best matches `response` at the frequencies `omega`.
+
+    All three are strictly proper, in continuous time, and in units of `scales`, which has shape
+    (outputs, inputs) and rank 1.
+    """
+
+    sections: Sections
+    response: Expansion
+    omega: Array
+    weights: Array
+    ridge: float
+    scales: Array
+    feedthrough: Callable[[Array], Array]
+    dt: float
+
+    @property
+    def order(self) -> int:
+        return self.sections.layout.order
+
+    def fit(self, point: Array, floor: float = 1e-300) -> tuple[Array, float]:
+        """C at `point`, and the error of the match over the target's norm plus `floor`."""
+        states = self.sections.layout.states(self.sections.settings(point), self.omega)
+        rows = real_rows(states * self.weights).reshape(2 * len(states), -1)[: self.order]
+        target = real_rows(np.moveaxis(self.response(point), 0, -1) * self.weights)
+        C, _, residual = output_matrix(rows, target, self.ridge)
+        error = np.linalg.norm(residual) / (np.linalg.norm(target) + floor)
+        return C * self.scales[:, :1], float(error)
+
+    def __call__(self, point: Array) -> System:
+        (A, B), C = self.sections.matrices(point), self.fit(point)[0]
+        B = B * self.scales[0] / self.scales[0, 0]
+        if self.dt:
+            # C (z - A_d)^-1 B_d = (1 - s) C (s - A)^-1 B for z = (1 + s) / (1 - s).
+            inverse = np.linalg.inv(np.eye(len(A)) - A)
+            A, B = 2 * inverse - np.eye(len(A)), 2 * inverse @ B
+        return System(A, B, C, self.feedthrough(point), None, self.dt)

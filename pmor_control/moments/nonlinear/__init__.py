@@ -1,1 +1,0 @@
-"""The nonlinear parametric moment kappa(omega, p), fitted to samples."""

@@ -1,0 +1,1 @@
+"""The paper's nonlinear method: experiments, kappa, the observer and the family."""

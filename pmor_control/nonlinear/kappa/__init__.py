@@ -1,0 +1,1 @@
+"""Fit the nonlinear moment kappa(omega, p)."""

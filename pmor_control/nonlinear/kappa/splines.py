@@ -1,0 +1,36 @@
+"""Splines in one parameter, which follow kinks that a polynomial would ring at."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.interpolate import BSpline, make_interp_spline
+
+from ...core.arrays import Array
+from ...core.functions.axes import Axes
+from ...core.functions.features import Expansion
+from ...core.records import record
+
+
+@record("splines")
+@dataclass(frozen=True, eq=False)
+class Splines:
+    """The B-splines of one `degree` on `knots`, which are given in the coordinate `axes`."""
+
+    axes: Axes
+    knots: Array
+    degree: int
+
+    def values(self, points: Array) -> Array:
+        count = len(self.knots) - self.degree - 1
+        x = self.axes.to_unit(points)[:, 0]
+        return np.asarray(BSpline(self.knots, np.eye(count), self.degree)(x))
+
+
+def interpolate(axes: Axes, points: Array, values: Array, degree: int) -> Expansion:
+    """The spline through `values` at distinct `points`, of `degree` or the most that they allow."""
+    x = axes.to_unit(points)[:, 0]
+    order = np.argsort(x)
+    spline = make_interp_spline(x[order], values[order], min(degree, len(x) - 1))
+    return Expansion(Splines(axes, spline.t, int(spline.k)), spline.c)

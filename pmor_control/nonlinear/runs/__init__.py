@@ -1,0 +1,1 @@
+"""Simulations and recordings of a nonlinear plant under a generator."""

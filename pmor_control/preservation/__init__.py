@@ -1,1 +1,0 @@
-"""Storage functions X(p), gains G(p) and certificates."""

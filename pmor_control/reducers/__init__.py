@@ -1,1 +1,0 @@
-"""The public reducers, which join the other layers."""

@@ -1,0 +1,25 @@
+import numpy as np
+import pytest
+from linear_plants import rod, transfer
+
+from pmor_control.core.parallel import Workers
+from pmor_control.core.parameters import ParameterBox
+from pmor_control.plants.checked import check_plant
+from pmor_control.plants.factory import Factory
+from pmor_control.plants.greedy import GreedySearch
+
+
+@pytest.mark.parametrize("accuracy", [1e-3, 1e-7])
+def test_the_sampled_model_of_a_rod_has_its_closed_form_response(accuracy):
+    n, box = 900, ParameterBox.from_range((0, 50))
+    plant = check_plant(Factory(rod(n, lambda p: -p), box), False, 100).system
+    found = GreedySearch(plant, Workers(1), 1e-7).run(lambda references: accuracy)
+    angles = np.pi * np.arange(1, n + 1) / (n + 1)
+    residues = 2 * n / (n + 1) * np.sin(angles * (n // 3 + 1)) * np.sin(angles * (2 * n // 3 + 1))
+    s = 1j * np.geomspace(0.1, 1e5, 60)
+    for p in (0, 13, 50):
+        exact = (residues / (s[:, None] + p + (2 * (n + 1) * np.sin(angles / 2)) ** 2)).sum(axis=1)
+        model = found.model.at(np.array([p], dtype=float)).explicit()
+        values = transfer((model.A, model.B, model.C), s)[:, 0, 0]
+        assert abs(values - exact).max() <= accuracy * abs(exact).max()
+    assert found.converged and found.model.order < 80
