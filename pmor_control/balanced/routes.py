@@ -131,7 +131,10 @@ class Routes:
         self._sampler = self._sampler.surveyed()
         accuracy = max(share * self._needed(), _FINEST)
         return self._attempt(
-            piecewise_copy(self._sampler, accuracy, self._hard, self._workers), share
+            piecewise_copy(
+                self._sampler, accuracy, self._hard, self._workers, self._supply is not None
+            ),
+            share,
         )
 
     def _has_matrices(self, attempt: Attempt) -> bool:

@@ -10,11 +10,13 @@ from ..core.arrays import Array
 from ..core.errors import NotSmoothError, ReductionError, warn
 from ..core.functions.piecewise import Cells
 from ..core.limits import MOST_SAMPLES
+from ..core.linalg.response import pole_span
 from ..core.linalg.scaling import row_sizes
-from ..core.linalg.system import System
+from ..core.linalg.shifted import transfer
+from ..core.linalg.system import System, image_points
 from ..core.parallel import Workers
 from ..core.parameters import ParameterBox
-from ..plants.checked import NO_DYNAMICS, CheckedPlant, check_plant
+from ..plants.checked import NO_DYNAMICS, THOROUGH_SCAN, CheckedPlant, check_plant
 from .pieces import Follower
 from .samples import Sample, Sampler
 
@@ -89,12 +91,40 @@ def exact_copy(sampler: Sampler, accuracy: float, thorough: bool, samples: int) 
 
 
 def piecewise_copy(
-    sampler: Sampler, accuracy: float, hard: Array, workers: Workers, own_states: bool = False
+    sampler: Sampler,
+    accuracy: float,
+    hard: Array,
+    workers: Workers,
+    thorough: bool,
+    own_states: bool = False,
 ) -> PlantCopy:
     """Polynomials on pieces of the range, whose response is the plant's to `accuracy`.
 
-    It is checked at the points `hard` among others. With `own_states` it keeps the user's states.
+    It is checked at the points `hard` among others. With `thorough`, a small plant is searched
+    for narrow features. With `own_states` it keeps the user's states.
     """
+    copy, usual = (
+        _followed(sampler, accuracy, hard, workers, own_states),
+        sampler(sampler.box.center),
+    )
+    if not (thorough and usual.small):
+        return copy
+    shifts = image_points(np.geomspace(*pole_span(usual.reference.poles, 10), 3), usual.dense.dt)
+
+    def miss(point: Array) -> float:
+        pair = sampler.factory(point), copy.at(point)
+        own, found = (np.array([transfer(s, x) if s.order else s.D for x in shifts]) for s in pair)
+        return float(np.abs(own - found).max() / (np.abs(own).max() or np.inf))
+
+    points = sampler.box.scatter(THOROUGH_SCAN, seed=2)
+    missed = points[np.array([*map(miss, points)]) > 30 * max(accuracy, copy.error)][:8]
+    hard = np.vstack([hard, missed])
+    return _followed(sampler, accuracy, hard, workers, own_states) if len(missed) else copy
+
+
+def _followed(
+    sampler: Sampler, accuracy: float, hard: Array, workers: Workers, own_states: bool
+) -> PlantCopy:
     first = sampler.factory.first
     # The members of a family of ours differ by its error where they change over.
     steps = 2 * (getattr(sampler.factory.plant, "error_estimate", None) or 0.0)
@@ -135,7 +165,9 @@ def any_copy(
     except NotSmoothError as error:
         cause = f"Gave up on an exact copy. {str(error).split(' It must be a smooth')[0]}"
     box, sampler = sampler.box, sampler.surveyed()
-    copy = piecewise_copy(sampler, _FOLLOWED[box.dim > 1], box.corners(0), workers, own_states)
+    copy = piecewise_copy(
+        sampler, _FOLLOWED[box.dim > 1], box.corners(0), workers, thorough, own_states
+    )
     if copy.error > 10 * _EXACT:
         warn(
             f"The plant could be followed only to {copy.error:.1g} of its peak, so the moments "

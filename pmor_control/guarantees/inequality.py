@@ -25,6 +25,7 @@ from ..core.linalg.definite import (
 from ..core.linalg.system import System, dense
 from ..core.parallel import Workers
 from ..core.parameters import ParameterBox
+from ..plants.checked import THOROUGH_SCAN
 from ..plants.parametric import ParametricSystem
 from .hulls import Proof, prove
 from .supply import Rate, Supply
@@ -200,7 +201,7 @@ class Inequality:
             return None
         table = interpolator.expansion()
         # A narrow dip must not slip between the nodes.
-        for point in box.scatter(2048, seed=2):
+        for point in box.scatter(THOROUGH_SCAN, seed=2):
             if np.any(np.abs(table(point) - supply(point).vector) > 300 * unit):
                 return None
         return table

@@ -23,6 +23,7 @@ NO_DYNAMICS = "B or C is zero, so the plant has no dynamics to reduce."
 # Up to this order a call of the factory is taken to be cheap enough to look for narrow features.
 _SCANNED_UP_TO = 400
 _EXACT = 1e-7  # a response that errs by more has lost digits to entries that change by many decades
+THOROUGH_SCAN = 2048  # points, which meet any feature over a thousandth of the range wide
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,7 +66,7 @@ def check_plant(factory: Factory, thorough: bool, samples: int) -> CheckedPlant:
     if isinstance(factory.plant, AffinePlant):
         form = factory.plant._form(box)
     else:
-        scan = (order <= _SCANNED_UP_TO) * (2048 if thorough else 32)
+        scan = (order <= _SCANNED_UP_TO) * (THOROUGH_SCAN if thorough else 32)
         form = discover(named_matrices(source), box, "plant", scan, samples)
     system = ParametricSystem.from_form(form, first.signals.step)
     if (error := response_error(system, source)) > _EXACT:

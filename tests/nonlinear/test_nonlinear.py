@@ -183,7 +183,7 @@ def test_the_default_gain_settles_within_a_few_beats(seed):
         ({"snapshots": 10, "basis": pmor.RadialBasis(60)}, "too few snapshots"),
         ({"basis": [lambda omega: 1]}, r"f\(state, p\)"),
         ({"window": (0, 10)}, "Start it later"),
-        ({"window": (9, 3)}, "start below end"),
+        ({"window": (9, 3)}, "start before end"),
         ({"gain": -1}, "not stable"),
         ({"gain": [1, 2]}, "gain has shape"),
         ({"gain": lambda xi, p: -np.ones(4)}, "does not lock on"),
