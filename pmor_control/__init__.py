@@ -9,6 +9,7 @@ from .core.functions.basis import FourierBasis, PolynomialBasis, RadialBasis
 from .experiments.experiment import Experiment
 from .families.linear import LinearFamily
 from .families.loading import load
+from .families.lpv import LPVSystem
 from .families.member import ReducedStateSpace
 from .files.matrices import read_matrices
 from .files.recordings.reader import read_experiment
@@ -40,6 +41,7 @@ __all__ = [
     "FourierBasis",
     "GridPlant",
     "L2Gain",
+    "LPVSystem",
     "LinearFamily",
     "MeasuredFamily",
     "NonlinearComparison",

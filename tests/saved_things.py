@@ -13,6 +13,10 @@ def matrices(member):
 def values(family):
     """Numbers that pin a member down, whatever its state coordinates."""
     member = family[1.3]
+    if "fixed coordinates" in getattr(family, "report", ""):
+        lpv, state = family.lpv(), family.to_reduced([1.0, -1.0])
+        signals = lpv.output(0, state, [2, 1.3]), lpv.dynamics(0, state, [2, 1.3])
+        return np.hstack([signals[0], family.to_full(signals[1], 1.3)])
     if isinstance(member, pmor.ReducedStateSpace):
         return np.append(np.ravel(member([0.5j, 3j])).view(float), family.moment(1.3))
     state = np.linspace(0.7, 0.6, family.order)

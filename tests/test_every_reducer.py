@@ -46,6 +46,7 @@ METHODS = {
     ),
     "data": linear(pmor.DataDrivenReducer),
     "reduce": lambda plant, w: pmor.reduce(plant, RANGE, order=3),
+    "reduce, fixed": lambda plant, w: pmor.reduce(plant, RANGE, order=3, coordinates="fixed"),
     "reduce, in pieces": lambda plant, w: pmor.reduce(lambda p: plant(1 + abs(p - 1.4)), RANGE, 3),
     "basis, on a grid": lambda plant, w: pmor.BasisFunctionReducer(
         pmor.GridPlant([1, 1.2, 2], [plant(np.float64(p)) for p in (1, 1.2, 2)]), frequencies=w

@@ -17,7 +17,7 @@ EXPORTED = {name: getattr(pmor, name) for name in pmor.__all__ if name != "examp
     f"examples.{name}": getattr(pmor.examples, name) for name in pmor.examples.__all__
 }
 RETURNED = """Certificate Comparison Explorer LinearFamily MeasuredFamily NonlinearComparison
-NonlinearFamily"""
+NonlinearFamily LPVSystem"""
 METHODS = {"matching", "balanced", "measured", "nonlinear"}
 LAYERS = [
     "core",
@@ -26,7 +26,8 @@ LAYERS = [
     "guarantees",
     "families",
     "following",
-    " ".join(METHODS) + " grids",
+    "grids",
+    " ".join(METHODS),
     "analysis examples",
     "__init__ __main__ _released",
 ]

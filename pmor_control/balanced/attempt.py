@@ -7,7 +7,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..core.arrays import Array
-from ..core.functions.piecewise import joined
 from ..core.linalg.modes import unstable_count
 from ..core.linalg.norms import channel_weights
 from ..core.parallel import Workers
@@ -17,7 +16,8 @@ from ..following.copies import PlantCopy
 from ..following.samples import Sample, Sampler
 from ..guarantees.checks import member_points
 from ..guarantees.supply import Supply
-from .draft import Draft
+from .draft import BalancedPlan, Draft
+from .fixed import FixedPlan
 from .goal import Goal
 from .intermediate import Intermediate, intermediate
 
@@ -31,7 +31,8 @@ _SAFE = 0.95  # the share of `tol` that the check may find, since the worst lies
 @dataclass(frozen=True, eq=False)
 class Attempt:
     copy: PlantCopy
-    drafts: list[Draft]
+    firsts: list[Intermediate]
+    plan: BalancedPlan | FixedPlan
     realization: Realization
     check: Check
     expected: float
@@ -40,7 +41,7 @@ class Attempt:
     @property
     def error(self) -> float:
         """Few solves check a large plant, so what its sampling saw is added."""
-        sampled = max(draft.first.sampled for draft in self.drafts)
+        sampled = max(first.sampled for first in self.firsts)
         # The copy's samples may have seen more of a plant's noise than the check did.
         return max(self.check.error + sampled, self.copy.error)
 
@@ -65,7 +66,14 @@ class Attempt:
         firsts = firsts if supply else _with_narrow_instabilities(firsts, copy)
         if measure.weights is None:
             sampler = _with_units(sampler, firsts[0])
-        drafts = [Draft(first, goal, supply, sampler.measure, count, quiet) for first in firsts]
+        plan: BalancedPlan | FixedPlan
+        if goal.fixed:
+            offsets = getattr(sampler.factory.plant, "_offsets", None)
+            plan = FixedPlan(copy, firsts, goal, supply, sampler.measure, offsets, workers)
+        else:
+            plan = BalancedPlan(
+                copy, [Draft(f, goal, supply, sampler.measure, count, quiet) for f in firsts]
+            )
 
         def guide(sample: Sample) -> Guide:
             k, point = copy.cells.locate(sample.point)
@@ -73,21 +81,14 @@ class Attempt:
                 firsts[k].model.at(point), firsts[k].rounding, copy.has_matrices_of(sample)
             )
 
-        order = 1
         for turn in range(_VALIDATIONS):
-            order, parts = _settled(drafts, order)
-            realization = joined(copy.cells, parts)
-            more = np.vstack([hard, copy.fresh_points(turn)])
-            check = LastCheck(realization, sampler, workers, guide, True).everywhere(more, turn)
-            k, point = copy.cells.locate(check.point)
-            attempt = cls(copy, drafts, realization, check, drafts[k].expected_error(point, order))
-            if goal.order is not None or attempt.error <= _SAFE * (goal.tol or 0):
-                break
+            members, more = plan.members(), np.vstack([hard, copy.fresh_points(turn)])
+            check = LastCheck(members, sampler, workers, guide, True).everywhere(more, turn)
+            attempt = cls(copy, firsts, plan, members, check, plan.expected(check.point))
             hard = np.vstack([hard, check.point])
-            higher = drafts[k].least_order(order, point[None])
-            if higher == order:
+            done = goal.order is not None or attempt.error <= _SAFE * (goal.tol or 0)
+            if done or not plan.improve(check.point):
                 break
-            order = higher
         return attempt
 
 
@@ -114,16 +115,3 @@ def _with_units(sampler: Sampler, first: Intermediate) -> Sampler:
     return Sampler(
         sampler.factory, replace(measure, weights=channel_weights(references), typical=typical)
     )
-
-
-def _settled(drafts: list[Draft], order: int) -> tuple[int, list[Realization]]:
-    """The least order from `order` on that suits every draft, and their members of it."""
-    while True:
-        before = order
-        for draft in drafts:
-            order = draft.least_order(order)
-        if order > before and len(drafts) > 1:
-            continue
-        parts = [draft.realization(order) for draft in drafts]
-        if None not in parts:
-            return order, [part for part in parts if part is not None]

@@ -6,8 +6,7 @@ from functools import partial
 import numpy as np
 
 from ..core.arrays import Array
-from ..core.linalg.balancing import Balanced
-from ..core.linalg.least_squares import triangular
+from ..core.linalg.balancing import Balanced, joint_balance
 from ..core.linalg.modes import on_axis
 from ..core.linalg.norms import Reference
 from ..core.linalg.subspaces import orthonormal
@@ -105,8 +104,4 @@ def _joint_bases(
         )
         lefts.append(left if system.E is None else np.linalg.solve(system.E.T, left))
         rights.append(right)
-    sight, reach = (triangular(np.hstack(blocks).T).T for blocks in (lefts, rights))
-    U, sizes, Vt = np.linalg.svd(sight.T @ reach, full_matrices=False)
-    k = int((sizes > 1e-15 * sizes.max(initial=0)).sum())
-    root = np.sqrt(sizes[:k])
-    return sight @ U[:, :k] / root, reach @ Vt[:k].T / root, sizes[:k]
+    return joint_balance(lefts, rights)

@@ -5,15 +5,19 @@ from dataclasses import replace
 import numpy as np
 
 from ..core.arrays import Array
+from ..core.functions.piecewise import joined
 from ..core.linalg.balancing import Balanced
 from ..core.linalg.norms import Reference
 from ..core.linalg.system import System
 from ..core.parallel import Workers
 from ..families.linear import Realization
+from ..following.copies import PlantCopy
 from ..following.samples import Measure
+from ..guarantees.certificate import Certificate
 from ..guarantees.checks import ZEROS_UP_TO, dissipativity
 from ..guarantees.equations import fit_axes
 from ..guarantees.inequality import Inequality
+from ..guarantees.storage import joint_certificate
 from ..guarantees.supply import Supply
 from .compression import compressed
 from .goal import Goal
@@ -119,3 +123,54 @@ class Draft:
         return max(
             goal.expected(balanced, balanced.hsv.max(initial=0)) for _, balanced in balancings
         )
+
+
+class BalancedPlan:
+    """The `drafts` of all pieces of `copy`, at one order."""
+
+    keeps_unstable = True
+
+    def __init__(self, copy: PlantCopy, drafts: list[Draft]) -> None:
+        self._cells, self._drafts, self._order = copy.cells, drafts, 1
+
+    def members(self) -> Realization:
+        """Of the least order, from the present one on, that suits every draft."""
+        while True:
+            before = self._order
+            for draft in self._drafts:
+                self._order = draft.least_order(self._order)
+            if self._order == before or len(self._drafts) == 1:
+                parts = [draft.realization(self._order) for draft in self._drafts]
+                if None not in parts:
+                    return joined(self._cells, parts)  # type: ignore[no-any-return]
+
+    def expected(self, point: Array) -> float:
+        k, point = self._cells.locate(point)
+        return self._drafts[k].expected_error(point, self._order)
+
+    def improve(self, point: Array) -> bool:
+        """Take in a point at which the members failed. False where the order is not at fault."""
+        (k, point), before = self._cells.locate(point), self._order
+        self._order = self._drafts[k].least_order(before, point[None])
+        return self._order > before
+
+    def proof(self, name: str | None, members: Realization) -> Certificate | None:
+        inheritance = (
+            "Every member inherits it, as a projection."
+            if all(draft.truncation.one_sided for draft in self._drafts)
+            else "Every member is a balanced truncation that is tested for it as it is built."
+        )
+        return joint_certificate([draft.first.storage for draft in self._drafts], name, inheritance)
+
+    @property
+    def size(self) -> int:
+        """The order of what a member is made from."""
+        return max(draft.truncation.model.order for draft in self._drafts)
+
+    def notes(self) -> list[str]:
+        notes = [f"Members are balanced truncations, at each p, of a model of {self.size} states."]
+        if any(draft.truncation.one_sided for draft in self._drafts):
+            notes.append("These may lose the property, so their bases are used for projections.")
+        if any(draft.first.artefacts for draft in self._drafts):
+            notes.append("They drop weak unstable modes that only the intermediate model has.")
+        return notes

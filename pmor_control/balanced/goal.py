@@ -24,9 +24,18 @@ class Goal:
     order: int | None
     tol: float | None
     band: Band
+    fixed: bool
+    """Whether the states are to mean the same at every p."""
+    keep_basis: bool
 
     @classmethod
-    def of(cls, order: Any, tol: Any, band: Any) -> Goal:
+    def of(cls, order: Any, tol: Any, band: Any, coordinates: Any, keep_basis: Any) -> Goal:
+        if not isinstance(coordinates, str) or coordinates not in ("balanced", "fixed"):
+            raise ReductionError(f"coordinates is {coordinates!r:.60}. Use 'balanced' or 'fixed'.")
+        if keep_basis and coordinates != "fixed":
+            raise ReductionError(
+                "keep_basis needs one basis for every p. Pass coordinates='fixed'."
+            )
         if tol is not None and not 0 < real_number(tol, "tol") < 1:
             raise ReductionError(f"tol is {tol}. It is a relative error: give one between 0 and 1.")
         default = DEFAULT_TOLERANCE if order is None else None
@@ -34,6 +43,8 @@ class Goal:
             None if order is None else whole_number(order, "order"),
             default if tol is None else real_number(tol, "tol"),
             EVERYWHERE if band is None else _check_band(band),
+            coordinates == "fixed",
+            bool(keep_basis),
         )
 
     def expected(self, balanced: Balanced, peak: float) -> float:

@@ -1,5 +1,6 @@
 """The first step of `reduce`: a dense model of moderate size that stands in for the plant."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -20,7 +21,7 @@ from .goal import Goal
 
 _WHOLE_WITHOUT = 500  # states: with no storage a projection may be unstable, so pay more
 _WHOLE_AS_LAST_RESORT = 1200  # states for which a member takes some seconds
-_PROVEN_UP_TO = 200  # states times parameters for which a proof takes seconds
+PROVEN_UP_TO = 200  # states times parameters for which a proof takes seconds
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,6 +39,8 @@ class Intermediate:
     """What proves or shows the plant's property."""
     unstable_at: Array
     """Points at which the plant itself has poles that are not stable."""
+    states: Callable[[], tuple[Array, Array]]
+    """The map from the model's states to the copy's, and the one back."""
     artefacts: bool = False
     """Whether the model has unstable poles that the plant lacks."""
 
@@ -71,9 +74,18 @@ def intermediate(
         whole = fits and not converged
     if whole:
         model, error = large.project(np.eye(large.order), np.eye(large.order), large.E is None), 0.0
-    model, points = model.normalised()[0], box.survey(4 * box.dim, seed=11)
+    (model, R), points = model.normalised(), box.survey(4 * box.dim, seed=11)
+    basis = None if whole or not goal.fixed else found.basis
+
+    def states() -> tuple[Array, Array]:
+        V = np.linalg.inv(R) if basis is None else basis @ np.linalg.inv(R)
+        W, units = large.at(box.center).mass @ V, np.reshape(formed.units, (-1, 1))
+        if (frame := formed.frame) is not None:
+            return units * np.linalg.solve(frame, V), (frame.T @ W / units).T
+        return units * V, (W / units).T
+
     first = Intermediate(
-        model, error + plant.error, error, converged, share, rounding, storage, points[:0]
+        model, error + plant.error, error, converged, share, rounding, storage, points[:0], states
     )
     if supply is not None or (storage is not None and not (whole and measure.blur)):
         return first
@@ -88,7 +100,7 @@ def intermediate(
         return replace(first, unstable_at=confirmed, artefacts=any(false for _, false in found_at))
     # The copy of a plant that was only followed has high degrees in each of its parameters.
     effort = system.order * pieces * (box.dim if plant.own_states else box.dim**3)
-    if not len(suspects) and effort <= _PROVEN_UP_TO:
+    if not (len(suspects) or goal.fixed) and effort <= PROVEN_UP_TO:
         try:
             storage = search.complete()
         except LackingError as lack:

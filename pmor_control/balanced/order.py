@@ -13,7 +13,7 @@ from ..following.samples import Measure
 from .truncation import Truncation
 
 # The share of the tolerance that may be used at the points, so that it holds between them.
-_MARGIN = 0.88
+MARGIN = 0.88
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,7 +63,7 @@ class OrderSearch:
         cases += self._prepared(
             np.vstack([box.survey(self._count, seed=13), more_points]) if first else more_points
         )
-        target = max(_MARGIN * tol - spent, min(spent, tol / 2), 1e-13)
+        target = max(MARGIN * tol - spent, min(spent, tol / 2), 1e-13)
         order = max(start, *(self._lower_bound(case, target) for case in cases))
         order, errors = self._first_passing(order, target)
         for width in (0.5, 0.15) if max(errors) > target / 5 else ():

@@ -1,6 +1,7 @@
 """One call that chooses everything."""
 
 from dataclasses import replace
+from typing import Literal
 
 import numpy as np
 
@@ -16,13 +17,14 @@ from ..following.family import checked_family
 from ..following.samples import Sampler
 from ..guarantees.certificate import Certificate
 from ..guarantees.checks import check_members
-from ..guarantees.storage import joint_certificate
 from ..guarantees.supply import Preserve, Supply, property_name
 from ..moments.generator import SignalGenerator, in_time_base
 from ..plants.factory import Factory, Plant, check_factory
 from .attempt import WATCHED_UP_TO, Attempt
 from .goal import Goal
 from .routes import Routes
+
+_UNSTABLE = "The plant is not asymptotically stable"
 
 
 @single_threaded_blas()
@@ -34,6 +36,8 @@ def reduce(
     band: tuple[float, float] | None = None,
     preserve: Preserve = "stability",
     *,
+    coordinates: Literal["balanced", "fixed"] = "balanced",
+    keep_basis: bool = False,
     n_jobs: int | None = None,
     progress: bool | None = None,
 ) -> LinearFamily:
@@ -58,6 +62,12 @@ def reduce(
         integrator or a very slow pole is left out of the plant's.
     preserve : "stability", "passivity", L2Gain, Dissipativity or None
         What every member must have.
+    coordinates : {"balanced", "fixed"}
+        "balanced" states need the lowest order, but jump from one p to the next. "fixed" ones mean
+        the same at every p, as gain scheduling and ``family.lpv()`` need.
+    keep_basis : bool
+        With fixed coordinates: keep what ``family.to_full`` and ``to_reduced`` need. The family
+        then grows with the plant.
     n_jobs : int, optional
         How many threads to use. By default, one for each core.
     progress : bool, optional
@@ -76,7 +86,7 @@ def reduce(
     True
     """
     check_factory(plant)
-    box, goal = ParameterBox.of(plant, p_range), Goal.of(order, tol, band)
+    box, goal = ParameterBox.of(plant, p_range), Goal.of(order, tol, band, coordinates, keep_basis)
     workers, factory = Workers(n_jobs, progress), Factory(plant, box)
     property_name(preserve)
     signals = factory.signals
@@ -87,12 +97,18 @@ def reduce(
     realization, certificate = attempt.realization, _certify(attempt, preserve)
     if routes.misses(attempt):
         warn(_shortfall(attempt, goal))
+    if goal.fixed and (offsets := getattr(plant, "_offsets", None)) and offsets.aligned:
+        warn(
+            "The grid's models have unrelated states, so x0 does not tell how the operating point "
+            "moves. family.lpv() is right at constant p, but its lag behind a moving p may not be. "
+            "Linearise every model in the same states."
+        )
     generator = _generator(realization, box, measure.band)
-    notes = [*routes.notes, *attempt.copy.notes, *_notes(attempt)]
+    notes = [*routes.notes, *attempt.copy.notes, *attempt.plan.notes()]
     check = replace(attempt.check, error=attempt.error)
     family = checked_family(factory, realization, generator, certificate, check, notes)
-    unstable = any(len(draft.first.unstable_at) for draft in attempt.drafts)
-    return replace(family, _has_plants_modes=True, _keeps_unstable=unstable)
+    unstable = certificate.evidence.startswith(_UNSTABLE)
+    return replace(family, _has_plants_modes=not goal.fixed, _keeps_unstable=unstable)
 
 
 def _shortfall(attempt: Attempt, goal: Goal) -> str:
@@ -103,7 +119,7 @@ def _shortfall(attempt: Attempt, goal: Goal) -> str:
             "The plant could be followed no closer: it is noisy, or has too many kinks. See "
             "family.report, and narrow the range"
         )
-    elif max(draft.first.sampled for draft in attempt.drafts) > asked / 2:
+    elif max(first.sampled for first in attempt.firsts) > asked / 2:
         remedy = (
             "The plant has too many resonances, or its own solves round by this much. Narrow the "
             "range or the band"
@@ -119,42 +135,21 @@ def _shortfall(attempt: Attempt, goal: Goal) -> str:
     )
 
 
-def _notes(attempt: Attempt) -> list[str]:
-    drafts = attempt.drafts
-    first = max(draft.first.model.order for draft in drafts)
-    last = max(draft.truncation.model.order for draft in drafts)
-    notes = [
-        f"The copy has {attempt.copy.order} states, the intermediate model {first}, and "
-        f"{last} once that is compressed."
-    ]
-    if any(draft.truncation.one_sided for draft in drafts):
-        notes.append("Balanced truncation may lose the property, so members are projections.")
-    if any(draft.first.artefacts for draft in drafts):
-        notes.append("Members drop weak unstable modes that only the intermediate model has.")
-    return notes
-
-
 def _certify(attempt: Attempt, preserve: Preserve) -> Certificate:
-    box, name, drafts = attempt.copy.box, property_name(preserve), attempt.drafts
-    for first in (draft.first for draft in drafts if len(draft.first.unstable_at)):
-        point = first.unstable_at[0]
-        kept = unstable_count(attempt.realization(point), first.rounding)
-        return Certificate(
-            None,
-            False,
-            f"The plant is not asymptotically stable: at {box.describe(point)} it has {kept} "
-            "marginal or unstable mode(s). Every member keeps such modes, and its others are "
-            "stable.",
-        )
-    inheritance = (
-        "Every member inherits it, as a projection."
-        if all(draft.truncation.one_sided for draft in drafts)
-        else "Every member is a balanced truncation that is tested for it as it is built."
-    )
-    proven = joint_certificate([draft.first.storage for draft in drafts], name, inheritance)
+    box, members = attempt.copy.box, attempt.realization
+    for first in attempt.firsts if attempt.plan.keeps_unstable else ():
+        for point in first.unstable_at[:1]:
+            kept = unstable_count(first.model.at(point), first.rounding)
+            return Certificate(
+                None,
+                False,
+                f"{_UNSTABLE}: at {box.describe(point)} it has {kept} marginal or unstable "
+                "mode(s). Every member keeps such modes, and its others are stable.",
+            )
     remedy = "Narrow the range, or reduce again with a lower tol."
-    count = 100 if max(draft.truncation.model.order for draft in drafts) <= WATCHED_UP_TO else 10
-    return proven or check_members(attempt.realization, box, preserve, remedy, count)
+    quick = attempt.plan.size <= WATCHED_UP_TO
+    proof = attempt.plan.proof(property_name(preserve), members)
+    return proof or check_members(members, box, preserve, remedy, 100 if quick else 10)
 
 
 def _generator(realization: Realization, box: ParameterBox, band: Band) -> SignalGenerator:

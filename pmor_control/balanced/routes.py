@@ -13,6 +13,7 @@ from ..following.samples import Sampler
 from ..guarantees.supply import Supply
 from ..plants.checked import check_order
 from .attempt import Attempt
+from .common_states import copy_in_common_states
 from .goal import DEFAULT_TOLERANCE, Goal
 
 SHARE = 0.04  # the part of the error that the copy, and each intermediate model, may add
@@ -76,7 +77,9 @@ class Routes:
                 self.notes.append(
                     f"Gave up on {other}. Its members erred by {attempt.error:.1e} at {where}."
                 )
-        self.notes.insert(0, f"Route: balanced truncation at each p, from {name}.")
+        self.notes.insert(
+            0, f"Route: reduce{' in fixed coordinates' * self._goal.fixed}, from {name}."
+        )
         return best
 
     def misses(self, attempt: Attempt) -> bool:
@@ -115,7 +118,7 @@ class Routes:
         """Only where the copy is right, and a large plant's sampling ended too early."""
         if not self._tried or not self._has_matrices(last := self._tried[-1][1]):
             return None
-        first = last.drafts[0].first
+        first = last.firsts[0]
         return (
             self._attempt(last.copy, _FINER * SHARE) if first.sampled and first.converged else None
         )
@@ -130,12 +133,13 @@ class Routes:
                 return None
         self._sampler = self._sampler.surveyed()
         accuracy = max(share * self._needed(), _FINEST)
-        return self._attempt(
-            piecewise_copy(
-                self._sampler, accuracy, self._hard, self._workers, self._supply is not None
-            ),
-            share,
+        given = self._sampler, accuracy, self._hard, self._workers, self._supply is not None
+        copy = (
+            copy_in_common_states(*given, share < SHARE)
+            if self._goal.fixed
+            else piecewise_copy(*given)
         )
+        return self._attempt(copy, share)
 
     def _has_matrices(self, attempt: Attempt) -> bool:
         return attempt.copy.has_matrices_of(self._sampler(attempt.check.point))

@@ -204,6 +204,11 @@ class ParameterBox:
         fractions = qmc.Halton(self.dim, rng=seed).random(count)[:, self.ranks]
         return self.spread(fractions, (np.arange(count) % 5 % 3 != 2)[:, None])
 
+    def lattice(self, count: int) -> Array:
+        """A full grid of `count` values on each axis, the first of which changes fastest."""
+        fractions = np.indices([count] * self.dim).reshape(self.dim, -1)[::-1].T / (count - 1)
+        return np.where(fractions == 1, self.high, self.spread(fractions))
+
     def survey(self, count: int, seed: int = 0) -> Array:
         """The corners, the centre and `count` scattered points."""
         return np.vstack([self.corners(), self.center, self.scatter(count, seed)])

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from typing import Any, Generic, TypeVar
 
 from ..core.arrays import Array
-from ..core.errors import ReductionError
+from ..core.errors import ReductionError, warn
 from ..core.parameters import ParameterBox, Range
 from ..files.archive import write_archive
 from ..guarantees.certificate import Certificate
@@ -94,6 +94,11 @@ class Family(ABC, Generic[Member]):
 
         A save that fails leaves an existing file as it was.
         """
+        if os.fspath(path).lower().endswith(".mat"):
+            warn(
+                f"{os.fspath(path)} is written as an archive that only pmor_control.load reads, "
+                "whatever its name. For a file that MATLAB reads, use family.export."
+            )
         write_archive(self, path)
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Family[Member]:

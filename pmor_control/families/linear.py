@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Protocol
@@ -16,11 +17,16 @@ from ..core.linalg.response import Response
 from ..core.linalg.system import System
 from ..core.parallel import Workers, single_threaded_blas
 from ..core.records import record
+from ..files.export import write_models
 from ..guarantees.checks import stability
 from ..moments.generator import SignalGenerator
 from ..moments.sylvester import solve_pi, split_generator
 from .family import Family
+from .fixed import FixedForm
+from .lpv import LPVSystem
 from .member import ReducedStateSpace
+
+_MOST_AXES = 6  # three values on each then give 729 models
 
 
 class Realization(Protocol):
@@ -114,10 +120,77 @@ class LinearFamily(Family[ReducedStateSpace]):
         values, places = np.unique(points[:, 0], return_inverse=True)
         return np.asarray(sweep(directly, values)[places])
 
+    def lpv(self) -> LPVSystem:
+        """The family as one `control.NonlinearIOSystem`, with the parameters as its last inputs.
+
+        It needs ``coordinates="fixed"``. With a grid's offsets its signals are absolute. Its
+        ``rest_state(p)`` is where to start, and its ``certificate`` is about time-varying p.
+        """
+        return LPVSystem(self, self._fixed("lpv()"))
+
+    def to_reduced(self, x: ArrayLike) -> Array:
+        """The reduced state for the plant's state `x`, of shape (states,) or (states, times).
+
+        It needs ``keep_basis=True``. The result is chosen to give the same outputs.
+        """
+        reduction = self._fixed("to_reduced", True).reduction
+        assert reduction is not None
+        return np.asarray(reduction @ _states(x, reduction.shape[1]))
+
+    def to_full(self, x: ArrayLike, p: Any = None) -> Array:
+        """The plant's state for the reduced state `x`, of shape (order,) or (order, times).
+
+        It needs ``keep_basis=True``. With a grid's x0 the states are absolute, as those of `lpv`
+        are, and `p` is needed: one value, or one for each time.
+        """
+        form = self._fixed("to_full", True)
+        assert form.basis is not None
+        full = form.basis @ _states(x, self.order)
+        if form.remainder is None:
+            return np.asarray(full)
+        if p is None:
+            raise ReductionError("The operating point moves with p, so give it: to_full(x, p).")
+        points = self._box.points(
+            [p] if np.shape(p) == (self._box.dim,) and self._box.dim > 1 else p, "p"
+        )
+        if len(points) not in (1, full[0].size):
+            raise ReductionError(f"p has {len(points)} values, but x has {full[0].size} columns.")
+        rest = np.transpose([form.remainder(point) for point in points])
+        return np.asarray(full + (rest if full.ndim == 2 else rest[:, 0]))
+
+    def export(self, path: str | os.PathLike[str], ps: Any = None) -> None:
+        """Write members to `path`, a `.mat` file of plain arrays for MATLAB's ``ss`` arrays.
+
+        `ps` are the parameter values, as `frequency_response` takes them. By default they are a
+        full grid over the range. docs/scheduling.md lists the file's variables.
+        """
+        box, form = self._box, self._realization
+        if ps is None and box.dim > _MOST_AXES:
+            raise ReductionError(f"A grid over {box.dim} parameters would be huge. Give ps.")
+        points = box.lattice(max(21 // box.dim, 3)) if ps is None else box.points(ps, "ps")
+        fixed = isinstance(form, FixedForm)
+        offsets = [form.operating_point(p) for p in points] if isinstance(form, FixedForm) else []
+        systems = [self._system(point) for point in points]
+        write_models(
+            path, box, points, systems, offsets, self._signals, "fixed" if fixed else "varying"
+        )
+
+    def _fixed(self, use: str, with_basis: bool = False) -> FixedForm:
+        form = self._realization
+        if not isinstance(form, FixedForm) or (with_basis and form.basis is None):
+            options = "coordinates='fixed'" + ", keep_basis=True" * with_basis
+            raise ReductionError(
+                f"{use} needs {'one basis' if with_basis else 'states that mean the same'} for "
+                f"every p. Use pmor.reduce(..., {options})."
+            )
+        return form
+
     def _system(self, point: Array) -> System:
         """The matrices at `point`, checked for stability unless that is proven."""
         box, claim = self._box, self.certificate.property
         inside = box.contains(point)
+        if inside and self.certificate.proven and isinstance(self._realization, FixedForm):
+            return self._realization(point)  # a mere sum, which no thread of BLAS would slow
         with single_threaded_blas():
             system = self._realization(point) if inside else self._extrapolated(point)
             if self._keeps_unstable or (inside and self.certificate.proven):
@@ -155,3 +228,10 @@ class LinearFamily(Family[ReducedStateSpace]):
         )
         member.p, member.family = self._box.value(point), self
         return member
+
+
+def _states(x: ArrayLike, count: int) -> Array:
+    states = real_array(x, "x")
+    if states.ndim not in (1, 2) or len(states) != count:
+        raise ReductionError(f"x has shape {states.shape}. Give ({count},) or ({count}, times).")
+    return states

@@ -7,8 +7,10 @@ import os
 import secrets
 import zipfile
 import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 
@@ -41,13 +43,20 @@ def write_archive(root: object, path: str | os.PathLike[str]) -> None:
     arrays["manifest"] = np.frombuffer(manifest.encode(), dtype=np.uint8)
     if sum(array.nbytes for array in arrays.values()) > LARGEST_ARCHIVE:
         raise ReductionError("The family is over 4 GiB, the limit of a file. Use a smaller basis.")
+    with replacing(path) as file:
+        np.savez(file, allow_pickle=False, **arrays)
+
+
+@contextmanager
+def replacing(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
+    """A file that takes the place of `path` once it is whole."""
     target = Path(path).resolve()
     if not target.parent.is_dir():
         raise FileNotFoundError(f"The folder {target.parent} does not exist. Make it first.")
     draft = target.with_name(f".{secrets.token_hex(8)}.part")
     try:
         with open(draft, "xb") as file:
-            np.savez(file, allow_pickle=False, **arrays)
+            yield file
             file.flush()
             os.fsync(file.fileno())
         if target.exists():

@@ -38,13 +38,13 @@ def condensed(
     plant = ParametricSystem.constant(system)
     center, fits = plant.box.center, system.order <= LARGEST_DENSE
     if fits and not plant.sparse:
-        return well_scaled(plant).at(center).explicit(), 0.0
+        return well_scaled(plant)[0].at(center).explicit(), 0.0
     checked = CheckedPlant(plant, Signals.default(*plant.shape[::-1]), plant.sparse)
     formed = StorageSearch(checked, None, workers).any_form()[0]
     largest = system.order // 3 if fits else LARGEST_BASIS
     found = formed.sampling(workers).run(lambda references: accuracy(references[0]), "", largest)
     if not found.converged and fits:
-        return well_scaled(plant).at(center).explicit(), 0.0
+        return well_scaled(plant)[0].at(center).explicit(), 0.0
     copy = found.model.at(center).explicit()
     confirmed, spurious = true_unstable_poles(formed.system.at(center), copy)
     copy = _stable_part(copy) if spurious and not confirmed else copy

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from ..core.arrays import Array
 from ..families.linear import LinearFamily, MemberMoment, Realization
 from ..guarantees.certificate import Certificate
-from ..moments.generator import SignalGenerator, for_inputs
+from ..moments.generator import SignalGenerator, for_inputs, in_time_base
 from ..plants.factory import Factory
 from .check import Check
 
@@ -20,7 +20,7 @@ def checked_family(
     moment: Callable[[Array], Array] | None = None,
 ) -> LinearFamily:
     """`notes` open the report. Without a `moment`, the family has that of its `members`."""
-    inputs = len(factory.signals.inputs)
+    inputs, generator = len(factory.signals.inputs), in_time_base(generator, factory.signals.step)
     return LinearFamily(
         _box=factory.box,
         _signals=factory.signals,

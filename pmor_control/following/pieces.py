@@ -24,6 +24,10 @@ _WIDEST = 4  # the decades of one piece, so that one threshold for the axis serv
 _SCANNED = 32  # points that look for narrow features, if the plant is small
 
 
+class OtherStatesError(ReductionError):
+    """The plant cannot be followed in the states that it comes in."""
+
+
 @dataclass(frozen=True, eq=False)
 class Following:
     """The copies, each on its own cell, and what was found on the way."""
@@ -100,8 +104,8 @@ class Follower:
                 if point.tobytes() not in samples:
                     samples[point.tobytes()] = self._sampler(point)
             previous, best = best, self._best_way(cell, list(samples.values()))
-            if self._own_states and not (best.way.users_states and best.complete):
-                raise ReductionError(
+            if self._own_states and not best.way.users_states:
+                raise OtherStatesError(
                     "storage and lyapunov_weight refer to the plant's states, but these change "
                     "from call to call. Leave the option out, and the library finds its own."
                 )
@@ -143,6 +147,8 @@ class Follower:
             # Entries that are smooth but for a few places will not gain from unrelated states.
             if way.name.endswith("ten undone") and any(_promising(copy) for copy in tried):
                 break
+        if self._own_states and tried[0].typical < UNRELATED:
+            return tried[0]
         # A fit that misses most samples by more than the whole response shows nothing of its way.
         usual_miss = max(30 * min(np.median(copy.roughness) for copy in tried), 1.0)
         tried = [copy for copy in tried if np.median(copy.roughness) <= usual_miss]

@@ -126,10 +126,10 @@ class Sample:
         """Whether `model` has unstable poles that the plant clearly lacks, or is `lacking` any."""
         reference, rounding = self.reference, max(self.rounding, axis_rounding(model))
         own, known = curve(model)[1], np.append(reference.poles, reference.marginal_poles)
-        # Rounding splits a double pole at 0 by its root.
-        split = np.sqrt(rounding * np.abs(known).max(initial=0)) * (
-            len(reference.marginal_poles) > 1
-        )
+        # Below the band an integrator is not followed, and rounding splits a double one.
+        split = reference.band[0] / 10 * (len(reference.marginal_poles) > 0)
+        if len(reference.marginal_poles) > 1:
+            split += np.sqrt(rounding * np.abs(known).max())
 
         def growing(poles: Array, side: float) -> int:
             return int((poles.real > side * (1e3 * rounding + 1e-7 * np.abs(poles) + split)).sum())

@@ -20,6 +20,7 @@ from ..following.coordinates import Aligner, Way, as_given, diagonal_ways
 from ..following.regression import Layout
 from ..following.samples import Measure, Sample, blur_of_grid
 from .lattice import KINDS, Lattice
+from .offsets import Offsets, state_map
 from .reading import flat_models, read_lattice, read_models, read_offsets
 
 # Aligned models keep their states down to a thousandth of this, far below any grid's own error.
@@ -110,10 +111,12 @@ class GridPlant:
             "y0": (y0, sizes[1]),
             "dx0": (dx0, states),
         }
-        self._offsets = {
+        self._given = {
             name: read_offsets(value, name, size, lattice)
             for name, (value, size) in offsets.items()
         }
+        if dx0 is None and self._signals.step:
+            self._given["dx0"] = self._given["x0"]  # at rest, the next state is the present one
         if lattice.knots and max(map(len, lattice.knots)) == 2:
             interpolation = interpolation or "linear"
         with single_threaded_blas():
@@ -139,6 +142,30 @@ class GridPlant:
     def errors(self) -> Array:
         with single_threaded_blas():
             return np.array([self._method.error(k) for k in range(len(self._points))])
+
+    @property
+    def _offsets(self) -> Offsets | None:
+        """In the states of the models that this returns; None where all are zero."""
+        rows = [
+            [part[k] for part in map(self._given.get, ("x0", "dx0", "u0", "y0")) if part]
+            for k in range(len(self._points))
+        ]
+        if not any(part.any() for row in rows for part in row):
+            return None
+        method, order = self._method, self._method.at(self._points[0]).order
+        used = any(row[0].any() or row[1].any() for row in rows)
+        for row, sample in zip(rows, method.samples, strict=True):
+            if not used:
+                row[:2] = np.zeros((2, order))
+            elif not method.shared or len(row[0]) != order:
+                if sample.regular.order != len(row[0]):
+                    raise ReductionError(
+                        "x0 and dx0 cannot be used with algebraic states. Eliminate those first."
+                    )
+                M = state_map(sample.regular, method.at(sample.point))
+                row[:2] = M @ row[0], M @ row[1]
+        values = np.array([*map(np.hstack, rows)])
+        return Offsets(self._lattice, self.interpolation, values, order, used and not method.shared)
 
     def __call__(self, /, *values: Any, **named: float) -> Any:
         """The model at one value: a `StateSpace`, or a tuple (A, B, C, D, E) if it is large."""
@@ -172,7 +199,7 @@ class _Method:
     """One way to interpolate: the models in common states, and a `kind` of interpolant."""
 
     def __init__(self, lattice: Lattice, samples: list[Sample], models: _Models, kind: str) -> None:
-        self._lattice, self._samples, self._models = lattice, samples, models
+        self._lattice, self.samples, self._models = lattice, samples, models
         self.kind, self.shared = kind, models.shared
         self._errors: dict[int, float] = {}
 
@@ -189,7 +216,7 @@ class _Method:
     def error(self, k: int) -> float:
         if k not in self._errors:
             vectors = self._lattice.left_out(self.kind, self._models.values, k)
-            errors = [self._samples[k].error_of_any(self._models.layout.system(v)) for v in vectors]
+            errors = [self.samples[k].error_of_any(self._models.layout.system(v)) for v in vectors]
             self._errors[k] = max(errors, default=np.nan)
         return self._errors[k]
 
@@ -197,7 +224,7 @@ class _Method:
         """Whether the change of states has left every model its response."""
         systems = map(self._models.layout.system, self._models.values)
         return all(
-            s.error_of_any(m) <= _ACCURACY for s, m in zip(self._samples, systems, strict=True)
+            s.error_of_any(m) <= _ACCURACY for s, m in zip(self.samples, systems, strict=True)
         )
 
     def score(self, tried: list[int]) -> float:

@@ -143,7 +143,8 @@ def check_members(
                 raise ReductionError(f"{finding} It cannot preserve {name}. {remedy}")
             warn(finding)
             return Certificate(None, False, finding)
-    measure = "relative margin of the supply" if supply else "damping ratio"
+    decay = "distance of a pole from the unit circle" if member(box.center).dt else "damping ratio"
+    measure = "relative margin of the supply" if supply else decay
     evidence = f"The members at {len(points)} points "
     evidence += "have the property" if supply else "are stable"
     return Certificate(name, False, f"{evidence}; the least {measure} is {margin:.2g}.")

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -11,10 +11,9 @@ from ..core.arrays import Array, Matrix
 from ..core.errors import NotSmoothError, ReductionError
 from ..core.functions.features import Expansion, Powers
 from ..core.limits import LARGEST_RICCATI
-from ..core.linalg.scaling import equation_scales, state_scales
 from ..core.linalg.system import System
 from ..core.parallel import Workers
-from ..plants.checked import CheckedPlant
+from ..plants.checked import CheckedPlant, well_scaled
 from . import equations, storage_form, structure
 from .certificate import Certificate
 from .diagnosis import refuse_if_lacking
@@ -36,7 +35,10 @@ class Storage:
 
 
 def joint_certificate(
-    storages: list[Storage | None], name: str | None, inheritance: str
+    storages: list[Storage | None],
+    name: str | None,
+    inheritance: str,
+    subject: str = "the polynomial copy of the plant",
 ) -> Certificate | None:
     """The proof for a plant with one of `storages` on each piece, if there is one for all."""
     found = [storage for storage in storages if storage is not None and storage.argument]
@@ -44,10 +46,8 @@ def joint_certificate(
         return None
     sources = " or ".join(sorted({storage.source for storage in found}))
     argument = f": {found[0].argument}" if len(found) == 1 else f", on each of {len(found)} pieces"
-    evidence = (
-        f"X(p) is from {sources}. Its inequality is proven for the polynomial copy of the plant"
-    )
-    return Certificate(name, True, f"{evidence}{argument}. {inheritance}")
+    evidence = f"X(p) is from {sources}. Its inequality is proven for {subject}"
+    return Certificate(name, True, f"{evidence}{argument}. {inheritance}".strip())
 
 
 class StorageSearch:
@@ -201,9 +201,7 @@ class StorageSearch:
         return None
 
     def _from_equations(self, Q: Array | None, powers: Powers | None) -> Storage | None:
-        sample = self._plant.system.at(self._box.center)
-        d = state_scales(sample)
-        scaled = self._plant.system.rescaled(equation_scales(sample, d), d)
+        scaled, d = well_scaled(self._plant.system)
         plant, frame = storage_form.explicit(scaled), np.eye(scaled.order)
         if Q is None and plant.order <= LARGEST_RICCATI:
             frame = equations.natural_frame(plant)
@@ -218,7 +216,9 @@ class StorageSearch:
         for route in routes:
             try:
                 for X in self._workers.track(route.fits, "Fitting X(p)", None):
-                    found = self._try_expansion(StorageForm(scaled, plant, frame), X, route.source)
+                    found = self._try_expansion(
+                        StorageForm(scaled, plant, frame, units=d), X, route.source
+                    )
                     # A closer fit has more margin, and may be easier to prove.
                     if found is not None and (found.argument or unproven):
                         return found
@@ -244,7 +244,7 @@ class StorageSearch:
                 axes = getattr(X.features, "axes", plant.features.axes)
                 system = storage_form.by_expansion(moved, X, axes)
                 storage_form.check_same_response(system, explicit.plant)
-                formed = StorageForm(explicit.plant, system, R @ explicit.states(np.eye(len(R))))
+                formed = replace(explicit, system=system, frame=R @ explicit.states(np.eye(len(R))))
                 return self._settle(inequality, formed, source)
         return None
 

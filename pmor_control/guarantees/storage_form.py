@@ -41,6 +41,8 @@ class StorageForm:
     frame: Array | None = None
     kinematics: Kinematics | None = None
     """Where only bases that keep this structure give reliable projections."""
+    units: Array | float = 1.0
+    """The states of the plant that it was made from, over those of `plant`."""
 
     def sampling(
         self,
@@ -74,7 +76,7 @@ def by_multiplier(plant: ParametricSystem, multiplier: Callable[[Array], Matrix]
     d = 1 / power_of_two(np.sqrt(system.at(box.center).mass.diagonal()))
     sample = plant.at(box.center)
     rows = 1 / d if sample.E is None else 1 / power_of_two(abs(sample.E) @ d)
-    return StorageForm(plant.rescaled(rows, d), system.rescaled(d, d))
+    return StorageForm(plant.rescaled(rows, d), system.rescaled(d, d), units=d)
 
 
 def check_same_response(system: ParametricSystem, plant: ParametricSystem) -> None:
@@ -94,16 +96,17 @@ def plain(plant: ParametricSystem) -> StorageForm:
         if all(_definite(premultiply(plant.at(p), N).mass) for p in (center, *plant.box.corners())):
             found = by_multiplier(plant, lambda point: N)
             return replace(found, kinematics=Kinematics.of(found.system.at(center)))
-    scaled = well_scaled(plant)
+    scaled, units = well_scaled(plant)
     if scaled.E is None:
-        return StorageForm(scaled, scaled)
-    for system in (scaled, plant):
+        return StorageForm(scaled, scaled, units=units)
+    for system, own in ((scaled, units), (plant, 1.0)):
         masses = [system.at(point).mass for point in (center, *plant.box.corners())]
         if all(map(_definite, masses)):
             d = 1 / power_of_two(np.sqrt(masses[0].diagonal()))
             system = system.rescaled(d, d)
-            return StorageForm(system, system)
-    return by_multiplier(scaled, lambda point: scaled.at(point).mass.T)
+            return StorageForm(system, system, units=own * d)
+    found = by_multiplier(scaled, lambda point: scaled.at(point).mass.T)
+    return replace(found, units=units * found.units)
 
 
 def _definite(E: Matrix) -> bool:

@@ -121,11 +121,11 @@ def with_fixed_states_apart(plant: CheckedPlant) -> CheckedPlant:
     return replace(plant, system=replace(system, A=system.A.map(apart), E=E))
 
 
-def well_scaled(system: ParametricSystem) -> ParametricSystem:
-    """The same plant, with its states and equations in units that suit the arithmetic."""
+def well_scaled(system: ParametricSystem) -> tuple[ParametricSystem, Array]:
+    """The same plant, its states and equations in units that suit it; and the states' units."""
     sample = system.at(system.box.center)
     columns = state_scales(sample)
-    return system.rescaled(equation_scales(sample, columns), columns)
+    return system.rescaled(equation_scales(sample, columns), columns), columns
 
 
 def check_order(order: int, states: int, source: str, remedy: str) -> None:

@@ -41,6 +41,7 @@ class GreedyResult:
     error: float
     """The worst true relative error of the last samples, before they were used."""
     converged: bool
+    basis: Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -107,7 +108,7 @@ class GreedySearch:
         rounds = self._workers.track(count(), label, None) if label else count()
         for turn in rounds:
             if self._space.rank == self._plant.order:
-                return GreedyResult(self._model, 0.0, True)
+                return GreedyResult(self._model, 0.0, True, self._space.basis)
             if clean == needed + audits or self._space.rank > largest or turn == _MOST_ROUNDS:
                 break
             points = self._candidates(turn)
@@ -125,7 +126,8 @@ class GreedySearch:
             else:
                 # Once an audit has found what the estimates did not, it takes two clean ones.
                 clean, needed, audits = 0, 0, 2
-        return GreedyResult(self._model, max(errors[-needed - audits :]), clean == needed + audits)
+        error = max(errors[-needed - audits :])
+        return GreedyResult(self._model, error, clean == needed + audits, self._space.basis)
 
     def _first_samples(self) -> list[_Sample]:
         plant, (low, high) = self._plant, self._band

@@ -8,6 +8,7 @@ import numpy as np
 import scipy.linalg
 
 from ..arrays import EPS, Array
+from .least_squares import triangular
 from .lyapunov import gramian_factor
 from .modes import Part, all_modes, are_stable, in_parallel, slow_count, with_exact_integrators
 from .norms import EVERYWHERE, SLOW_GAP, Band
@@ -91,6 +92,15 @@ class Balanced:
         if not self.others.order:
             return stable
         return in_parallel(with_exact_integrators(self.others, rounding), stable)
+
+
+def joint_balance(sights: list[Array], reaches: list[Array]) -> tuple[Array, Array, Array]:
+    """W and V that balance the sums of Gramians with these factors, and their Hankel values."""
+    sight, reach = (triangular(np.hstack(blocks).T).T for blocks in (sights, reaches))
+    U, sizes, Vt = np.linalg.svd(sight.T @ reach, full_matrices=False)
+    k = int((sizes > 1e-15 * sizes.max(initial=0)).sum())
+    root = np.sqrt(sizes[:k])
+    return sight @ U[:, :k] / root, reach @ Vt[:k].T / root, sizes[:k]
 
 
 def _balance(stable: System, weights: Array, band: Band) -> tuple[Array, Array, Array]:

@@ -1,0 +1,278 @@
+"""Fixed coordinates: one pair of bases that balances the Gramians summed over the range."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from ..core.arrays import Array
+from ..core.errors import ReductionError
+from ..core.limits import SMALL
+from ..core.linalg.balancing import joint_balance
+from ..core.linalg.modes import are_stable, unstable_count
+from ..core.linalg.subspaces import orthonormal
+from ..core.linalg.system import System
+from ..core.parallel import Workers
+from ..families.fixed import FixedForm
+from ..families.linear import Realization
+from ..following.copies import PlantCopy
+from ..following.samples import Measure
+from ..grids.offsets import Offsets
+from ..guarantees.certificate import Certificate
+from ..guarantees.storage import StorageSearch, joint_certificate
+from ..guarantees.supply import Supply
+from ..guarantees.varying import constant_storage, destabilising_switch
+from ..plants.checked import CheckedPlant
+from ..plants.parametric import ParametricSystem
+from .common_states import CommonStates
+from .goal import Goal
+from .gramians import Case, Gramians
+from .intermediate import PROVEN_UP_TO, Intermediate
+from .order import MARGIN
+
+_ROUNDS = 8  # of raising the weights of the worst points: the first few gain nearly all
+
+
+@dataclass(frozen=True, eq=False)
+class _Cut:
+    """Two bases, the weights of the cases that gave them, and their largest error."""
+
+    left: Array
+    right: Array
+    weights: Array
+    error: float
+    accurate: int
+    """The least order that was accurate, whether stable or not."""
+
+    @property
+    def order(self) -> int:
+        return int(self.right.shape[1])
+
+
+class FixedPlan:
+    """Finds the bases and their order. With a `supply` they are equal, which keeps the storage."""
+
+    def __init__(
+        self,
+        copy: PlantCopy,
+        firsts: list[Intermediate],
+        goal: Goal,
+        supply: Supply | None,
+        measure: Measure,
+        offsets: Offsets | None,
+        workers: Workers,
+    ) -> None:
+        if goal.keep_basis and not all(piece.own_states for piece in copy.pieces):
+            raise ReductionError(
+                "keep_basis needs the plant's own states, but these change from call to call, or "
+                "some are algebraic. Leave keep_basis out."
+            )
+        self._copy, self._firsts, self._goal, self._supply = copy, firsts, goal, supply
+        self._offsets, self._rounding = offsets, max(first.rounding for first in firsts)
+        self._common = common = CommonStates.of(copy, firsts, supply is not None)
+        self._channels = measure.channels(copy.at(copy.box.center))
+        # What is left out at each point may add up over the points, and over many values.
+        least = 1e-4 * (goal.tol if goal.tol and not goal.order else 1e-7)
+        self._gramians = Gramians(measure, self._channels, self._rounding, least)
+        box, size = copy.box, common.models[0].order
+        # Fewer for a large model, whose balancing costs the cube of its size.
+        count = int(np.clip(5e7 / size**3, 8, 24) * np.sqrt(box.dim))
+        unstable = [first.unstable_at[:1] for first in firsts[:4]]
+        points = np.vstack([box.survey(count, seed=13), copy.fresh_points(9), *unstable])
+        workers = workers.suited_to(common.models[0].A.terms[0])
+        self._cases = workers.map(self._case, points, "Balancing")
+        self._weights = np.ones(len(points))
+        self._scan = box.scatter(64, seed=14)[: 64 * (not supply and not self.keeps_unstable)]
+        self._bases = self._settle()
+
+    @property
+    def keeps_unstable(self) -> bool:
+        """Modes that are not stable are kept only where they show in the response."""
+        return any(case.unstable for case in self._cases)
+
+    @property
+    def size(self) -> int:
+        return int(self._bases[1].shape[1])
+
+    def members(self) -> FixedForm:
+        (left, right), common, order = self._bases, self._common, self._goal.order or 0
+        models = self._projected(left, right)
+        idle = max(order - right.shape[1], 0)
+        reduction = np.pad(left.T @ common.reduction, ((0, idle), (0, 0)))
+        basis = np.pad(common.basis @ right, ((0, 0), (0, idle)))
+        padded = tuple(model.padded(order) for model in models)
+        form = FixedForm(self._copy.cells, padded, diverges=self._divergence)
+        storage = self._firsts[0].storage
+        constant = len(models) == 1 and models[0].mass.constant
+        if self._supply and storage and storage.argument and constant:
+            form = replace(form, supply=self._supply.name)
+        if self._goal.keep_basis:
+            form = replace(form, reduction=reduction, basis=basis)
+        if (offsets := self._offsets) is None:
+            return form
+        n = offsets.states
+        form = replace(
+            form,
+            offsets=offsets.tabulated(
+                lambda v: np.hstack([reduction @ v[:n], reduction @ v[n : 2 * n], v[2 * n :]])
+            ),
+        )
+        if self._goal.keep_basis and offsets.values[:, :n].any():
+            return replace(
+                form, remainder=offsets.tabulated(lambda v: v[:n] - basis @ (reduction @ v[:n]))
+            )
+        return form
+
+    def expected(self, point: Array) -> float:
+        return self._error(self._case(point), self._projected(*self._bases))
+
+    def improve(self, point: Array) -> bool:
+        """Take in a point at which the members failed. False where the bases are not at fault."""
+        case, models = self._case(point), self._projected(*self._bases)
+        passes = self._error(case, models) <= self._target and self._is_stable(case, models)
+        if passes or self.size == self._common.models[0].order:
+            return False
+        self._cases.append(case)
+        self._weights = np.append(self._weights, self._weights.max())
+        self._bases = self._settle()
+        return True
+
+    def proof(self, name: str | None, members: Realization) -> Certificate | None:
+        """For frozen p."""
+        assert isinstance(members, FixedForm)
+        if self._supply is not None:
+            return joint_certificate(
+                [f.storage for f in self._firsts],
+                name,
+                "Every member inherits it, as a projection.",
+            )
+        if name is None:
+            return None
+        if argument := constant_storage(members.models, solve=False):
+            return Certificate(name, True, f"One x'Xx falls in every member. {argument}.")
+        if members.order * self._copy.box.dim**2 * len(members.models) > PROVEN_UP_TO:
+            return None
+        signals, storages = self._copy.pieces[0].signals, []
+        for model in members.models:
+            if any(unstable_count(model.at(p), self._rounding) for p in model.box.survey(4)):
+                return None
+            storages.append(
+                StorageSearch(
+                    CheckedPlant(model, signals, False), None, Workers(1, False)
+                ).complete()
+            )
+        return joint_certificate(storages, name, "", "the members")
+
+    def notes(self) -> list[str]:
+        bases = "basis" if np.array_equal(*self._bases) else "pair of bases"
+        notes = [f"One {bases} serves every p, cut from {self._common.models[0].order} states."]
+        if self._goal.keep_basis:
+            (left, right), basis = self._bases, self._common.basis
+            fields = [
+                (basis @ c.reach, basis @ right @ (left.T @ c.reach)) for c in self._cases[:6]
+            ]
+            miss = max(np.linalg.norm(x - found) / (np.linalg.norm(x) or 1) for x, found in fields)
+            notes.append(f"Under white noise, to_full misses the state by about {miss:.1e}, RMS.")
+        return notes
+
+    @property
+    def _target(self) -> float:
+        spent = max(first.error for first in self._firsts)
+        tol = self._goal.tol or 0.0
+        return max(MARGIN * tol - spent, min(spent, tol / 2), 1e-13)
+
+    @cached_property
+    def _divergence(self) -> str | None:
+        """A model can be stable for every p(t) although its plant is not, by a mode left out."""
+        box = self._copy.box
+        if self.keeps_unstable:
+            return "The plant is not asymptotically stable."
+        if self._common.models[0].order > SMALL or self._supply:
+            return None
+        points = np.vstack([box.corners(2 if box.dim == 1 else 4), box.center])
+        systems = [self._at(self._common.models, point) for point in points]
+        if (found := destabilising_switch(systems)) is None:
+            return None
+        values = " and ".join(box.describe(points[k]) for k in found[:2])
+        return f"The plant diverges if it switches between {values} every {found[2]:.3g} s."
+
+    def _at(self, models: list[ParametricSystem], point: Array) -> System:
+        k, point = self._copy.cells.locate(point)
+        return models[k].at(point)
+
+    def _case(self, point: Array) -> Case:
+        system = self._at(self._common.models, point)
+        drives = np.zeros((system.order, 0))
+        if self._offsets is not None:
+            drives = self._common.reduction @ self._offsets.drives(point, system.dt)
+        return self._gramians.case(point, system, drives)
+
+    def _projected(self, left: Array, right: Array) -> list[ParametricSystem]:
+        return [model.project(left, right, model.E is None) for model in self._common.models]
+
+    def _error(self, case: Case, models: list[ParametricSystem]) -> float:
+        return case.reference.error(self._at(models, case.point).continuous(), self._channels)
+
+    def _is_stable(self, case: Case, models: list[ParametricSystem]) -> bool:
+        """Apart from the modes that are not stable in the plant."""
+        poles = self._at(models, case.point).image_poles()
+        return int((~are_stable(poles, 0.0)).sum()) <= case.unstable
+
+    def _all_stable(self, models: list[ParametricSystem]) -> bool:
+        return all(self._is_stable(case, models) for case in self._cases) and not any(
+            unstable_count(self._at(models, point), 0.0) for point in self._scan
+        )
+
+    def _settle(self) -> tuple[Array, Array]:
+        """Two bases are more accurate. One keeps a storage, and so may be stable sooner."""
+        best = self._reweighted(one_sided=self._supply is not None)
+        if best.order > best.accurate or best.error == np.inf:
+            best = min(best, self._reweighted(one_sided=True), key=self._rank)
+        self._weights = best.weights
+        return best.left, best.right
+
+    def _rank(self, cut: _Cut) -> tuple[float, float]:
+        return cut.order if cut.error <= self._target else np.inf, cut.error
+
+    def _reweighted(self, one_sided: bool) -> _Cut:
+        """The best of a few rounds, in each of which the worst points count for more."""
+        cuts: list[_Cut] = []
+        weights = self._weights
+        for _ in range(_ROUNDS):
+            pairs = list(zip(np.sqrt(weights), self._cases, strict=True))
+            left, right, _ = joint_balance(
+                [root * case.sight for root, case in pairs],
+                [root * case.reach for root, case in pairs],
+            )
+            if one_sided:
+                left = right = orthonormal(right)
+            cuts.append(cut := self._least(left, right, weights, cuts))
+            below = self._errors(left, right, max(cut.accurate - (not self._goal.order), 1))
+            below = np.minimum(below, 10 * np.median(below[np.isfinite(below)].tolist() or 1))
+            weights = weights * np.clip(below / (below.max() or 1), 0.1, 1) ** 0.7
+            weights /= weights.max()
+        return min(cuts, key=self._rank)
+
+    def _errors(self, left: Array, right: Array, order: int) -> Array:
+        models = self._projected(left[:, :order], right[:, :order])
+        return np.array([self._error(case, models) for case in self._cases])
+
+    def _least(self, left: Array, right: Array, weights: Array, earlier: list[_Cut]) -> _Cut:
+        """The first columns of the bases that are accurate and stable, or else all of them."""
+        most = min(self._goal.order or left.shape[1], left.shape[1])
+        start = earlier[-1].accurate - 4 if earlier else max(c.unstable for c in self._cases)
+        hardest, accurate = self._cases[0], most
+        for order in range(most if self._goal.order else min(max(start, 1), most), most + 1):
+            models = self._projected(left[:, :order], right[:, :order])
+            if order < most and self._error(hardest, models) > self._target:
+                continue
+            if (stable := self._all_stable(models)) or order <= accurate or order == most:
+                errors = np.array([self._error(case, models) for case in self._cases])
+                hardest, passes = self._cases[int(errors.argmax())], errors.max() <= self._target
+                accurate = min(accurate, order) if passes else accurate
+                if passes and stable:
+                    break
+        error = float(errors.max()) if stable else np.inf
+        return _Cut(left[:, :order], right[:, :order], weights, error, accurate)

@@ -1,0 +1,89 @@
+"""Members whose states mean the same at every p, and what comes with them."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ..core.arrays import Array
+from ..core.functions.piecewise import Cells
+from ..core.linalg.system import System
+from ..core.records import record
+from ..guarantees.certificate import Certificate
+from ..guarantees.varying import constant_storage
+from ..plants.parametric import ParametricSystem
+
+
+@record("fixed form")
+@dataclass(frozen=True, eq=False)
+class FixedForm:
+    """The plant projected by one pair of bases: one of `models` on each of `cells`."""
+
+    cells: Cells
+    models: tuple[ParametricSystem, ...]
+    offsets: Callable[[Array], Array] | None = None
+    """A grid's x0, dx0, u0 and y0 in one vector, the first two in these states."""
+    reduction: Array | None = None
+    """With `keep_basis`: the map from the plant's states to these."""
+    basis: Array | None = None
+    """And the map back."""
+    remainder: Callable[[Array], Array] | None = None
+    """And the part of a grid's x0 that this leaves out."""
+    supply: str | None = None
+    """A property that holds for a constant storage, and so also while p moves."""
+    diverges: str | None = None
+    """How p can move so that the plant itself diverges, where that was found."""
+
+    @property
+    def order(self) -> int:
+        return self.models[0].order
+
+    @cached_property
+    def _tables(self) -> list[Array]:
+        """For each model and each of its features, [[A, B], [C, D]] and any E, as one row."""
+
+        def row(s: System) -> Array:
+            return np.append(np.block([[s.A, s.B], [s.C, s.D]]), [] if s.E is None else s.E)
+
+        return [
+            np.array([row(m.combine(unit)) for unit in np.eye(len(m.A.weights))])
+            for m in self.models
+        ]
+
+    def __call__(self, point: Array) -> System:
+        k, point = self.cells.locate(point) if len(self.models) > 1 else (0, point)
+        model = self.models[k]
+        n, (outputs, inputs) = model.order, model.shape
+        row = model.features.values(point[None])[0] @ self._tables[k]
+        M = row[: (n + outputs) * (n + inputs)].reshape(n + outputs, -1)
+        top = M[:n] if model.E is None else np.linalg.solve(row[M.size :].reshape(n, n), M[:n])
+        return System(top[:, :n], top[:, n:], M[n:, :n], M[n:, n:], None, model.dt)
+
+    def operating_point(self, point: Array) -> list[Array]:
+        """x0, dx0, u0 and y0; zeros where there are none."""
+        n, (outputs, inputs) = self.order, self.models[0].shape
+        vector = np.zeros(2 * n + inputs + outputs) if self.offsets is None else self.offsets(point)
+        return [vector[:n], vector[n : 2 * n], vector[2 * n : -outputs], vector[-outputs:]]
+
+    @cached_property
+    def varying_certificate(self) -> Certificate:
+        """What holds while p moves. It may take LMIs, so it is found only when it is asked for."""
+        speed = "It holds for every p(t) in the range, however fast."
+        if self.supply is not None:
+            return Certificate(
+                self.supply, True, f"The model has the plant's storage, which is constant. {speed}"
+            )
+        argument = None if self.diverges else constant_storage(self.models, solve=True)
+        if argument is not None:
+            return Certificate(
+                "stability",
+                True,
+                f"One x'Xx falls at every p of the reduced model. {argument}. {speed}",
+            )
+        cause = self.diverges or "No X was found that serves the whole range."
+        return Certificate(
+            None, False, f"Only frozen p is covered, by the family's own certificate. {cause}"
+        )
