@@ -68,8 +68,7 @@ class Attempt:
             sampler = _with_units(sampler, firsts[0])
         plan: BalancedPlan | FixedPlan
         if goal.fixed:
-            offsets = getattr(sampler.factory.plant, "_offsets", None)
-            plan = FixedPlan(copy, firsts, goal, supply, sampler.measure, offsets, workers)
+            plan = FixedPlan(copy, firsts, goal, supply, sampler, workers)
         else:
             plan = BalancedPlan(
                 copy, [Draft(f, goal, supply, sampler.measure, count, quiet) for f in firsts]

@@ -7,12 +7,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..core.arrays import Array
+from ..core.arrays import Array, Matrix
 from ..core.errors import ReductionError
 from ..core.functions.axes import Axes
-from ..core.linalg.scaling import equation_scales, state_scales
+from ..core.linalg.scaling import equation_scales, row_sizes, state_scales
 from ..core.linalg.subspaces import dominant_span, unit_columns
-from ..core.linalg.system import dense
+from ..core.linalg.system import System, dense
 from ..core.parallel import Workers
 from ..following.copies import PlantCopy, piecewise_copy
 from ..following.pieces import OtherStatesError
@@ -22,10 +22,8 @@ from ..plants.factory import Factory
 from ..plants.parametric import ParametricSystem
 from .intermediate import Intermediate
 
-_CHOSEN = (
-    "The factory's states change from call to call, so the library chose them. While p moves, the "
-    "model is that of its choice: the responses at frozen p do not settle more."
-)
+# Of a row's size: far above the steps that a copy follows, and far below a change of sign.
+_STEP = 0.1
 
 
 def copy_in_common_states(
@@ -35,7 +33,7 @@ def copy_in_common_states(
     box = sampler.box
     with suppress(OtherStatesError):
         copy = piecewise_copy(sampler, accuracy, hard, workers, thorough, own_states=True)
-        if len({piece.system.order for piece in copy.pieces}) == 1:
+        if _is_continuous(copy):
             return copy
     copy = piecewise_copy(sampler, accuracy, hard, workers, thorough)
     if len(copy.pieces) > 1:
@@ -52,8 +50,45 @@ def copy_in_common_states(
         grid = GridPlant(ps, [box.call(sampler.factory.plant, p, "plant") for p in points])
         aligned = Sampler(Factory(grid, box), sampler.measure)
         copy = piecewise_copy(aligned, accuracy, hard, workers, False, own_states=True)
-    pieces = [replace(piece, own_states=False) for piece in copy.pieces]
-    return replace(copy, pieces=pieces, notes=[*copy.notes, _CHOSEN])
+    return replace(copy, pieces=[replace(piece, own_states=False) for piece in copy.pieces])
+
+
+def _is_continuous(copy: PlantCopy) -> bool:
+    """Whether the matrices of neighbouring pieces agree where they meet."""
+    if len({piece.system.order for piece in copy.pieces}) > 1:
+        return False
+
+    def rows(s: System) -> list[Matrix]:
+        return [s.A, s.mass, s.B, s.C.T]
+
+    pairs = []
+    for low, high in zip(*copy.cells.serves, strict=True):
+        for axis in np.flatnonzero(high < copy.box.high):
+            face = np.where(np.arange(len(low)) == axis, high, (low + high) / 2)
+            step = 1e-9 * (high - low) * (face == high)
+            pairs.append([rows(copy.at(face + side * step)) for side in (-1, 1)])
+    usual = [rows(piece.system.at(piece.system.box.center)) for piece in copy.pieces]
+    sizes = [np.max([row_sizes(M) for M in each], axis=0) for each in zip(*usual, strict=True)]
+    return all(
+        np.all(row_sizes(M - N) <= _STEP * (row_sizes(M) + size) + 1e-6 * size.max())
+        for pair in pairs
+        for M, N, size in zip(*pair, sizes, strict=True)
+    )
+
+
+def chosen_states(factory: Factory, copy: PlantCopy) -> str | None:
+    """Why the states of `copy` are not the user's, if they are not."""
+    if getattr(factory.plant, "coordinates", None) == "unrelated":
+        return (
+            "The grid counts its models' states as unrelated, and aligned them. If they are the "
+            "same physical ones, give it coordinates='shared'."
+        )
+    if not all(piece.own_states for piece in copy.pieces):
+        return (
+            "The factory's states jump with p or are algebraic, so others were chosen. To avoid "
+            "that, return the matrices in physical states."
+        )
+    return None
 
 
 @dataclass(frozen=True, eq=False)

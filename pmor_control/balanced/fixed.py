@@ -11,6 +11,7 @@ from ..core.arrays import Array
 from ..core.errors import ReductionError
 from ..core.limits import SMALL
 from ..core.linalg.balancing import joint_balance
+from ..core.linalg.least_squares import triangular
 from ..core.linalg.modes import are_stable, unstable_count
 from ..core.linalg.subspaces import orthonormal
 from ..core.linalg.system import System
@@ -18,7 +19,7 @@ from ..core.parallel import Workers
 from ..families.fixed import FixedForm
 from ..families.linear import Realization
 from ..following.copies import PlantCopy
-from ..following.samples import Measure
+from ..following.samples import Sampler
 from ..grids.offsets import Offsets
 from ..guarantees.certificate import Certificate
 from ..guarantees.storage import StorageSearch, joint_certificate
@@ -26,12 +27,13 @@ from ..guarantees.supply import Supply
 from ..guarantees.varying import constant_storage, destabilising_switch
 from ..plants.checked import CheckedPlant
 from ..plants.parametric import ParametricSystem
-from .common_states import CommonStates
+from .common_states import CommonStates, chosen_states
 from .goal import Goal
 from .gramians import Case, Gramians
 from .intermediate import PROVEN_UP_TO, Intermediate
 from .order import MARGIN
 
+_MOVING = 10  # times tol, for a p that jumps: one per cent by default, and few states more
 _ROUNDS = 8  # of raising the weights of the worst points: the first few gain nearly all
 
 
@@ -60,8 +62,7 @@ class FixedPlan:
         firsts: list[Intermediate],
         goal: Goal,
         supply: Supply | None,
-        measure: Measure,
-        offsets: Offsets | None,
+        sampler: Sampler,
         workers: Workers,
     ) -> None:
         if goal.keep_basis and not all(piece.own_states for piece in copy.pieces):
@@ -70,12 +71,13 @@ class FixedPlan:
                 "some are algebraic. Leave keep_basis out."
             )
         self._copy, self._firsts, self._goal, self._supply = copy, firsts, goal, supply
-        self._offsets, self._rounding = offsets, max(first.rounding for first in firsts)
+        self._factory, measure = sampler.factory, sampler.measure
+        self._offsets: Offsets | None = getattr(self._factory.plant, "_offsets", None)
+        self._chosen = chosen_states(self._factory, copy)
+        self._rounding = max(first.rounding for first in firsts)
         self._common = common = CommonStates.of(copy, firsts, supply is not None)
         self._channels = measure.channels(copy.at(copy.box.center))
-        # What is left out at each point may add up over the points, and over many values.
-        least = 1e-4 * (goal.tol if goal.tol and not goal.order else 1e-7)
-        self._gramians = Gramians(measure, self._channels, self._rounding, least)
+        self._gramians = Gramians(measure, self._channels, self._rounding)
         box, size = copy.box, common.models[0].order
         # Fewer for a large model, whose balancing costs the cube of its size.
         count = int(np.clip(5e7 / size**3, 8, 24) * np.sqrt(box.dim))
@@ -84,13 +86,19 @@ class FixedPlan:
         workers = workers.suited_to(common.models[0].A.terms[0])
         self._cases = workers.map(self._case, points, "Balancing")
         self._weights = np.ones(len(points))
-        self._scan = box.scatter(64, seed=14)[: 64 * (not supply and not self.keeps_unstable)]
+        self._scan = box.scatter(64, seed=14)[: 64 * (not supply and not self._has_unstable)]
         self._bases = self._settle()
 
     @property
-    def keeps_unstable(self) -> bool:
-        """Modes that are not stable are kept only where they show in the response."""
+    def _has_unstable(self) -> bool:
         return any(case.unstable for case in self._cases)
+
+    @property
+    def keeps_unstable(self) -> bool:
+        """Modes that are not stable are kept only where they can show in the outputs."""
+        models = self._projected(*self._bases)
+        members = (self._at(models, case.point) for case in self._cases if case.unstable)
+        return any(unstable_count(member, self._rounding) for member in members)
 
     @property
     def size(self) -> int:
@@ -103,10 +111,10 @@ class FixedPlan:
         reduction = np.pad(left.T @ common.reduction, ((0, idle), (0, 0)))
         basis = np.pad(common.basis @ right, ((0, 0), (0, idle)))
         padded = tuple(model.padded(order) for model in models)
-        form = FixedForm(self._copy.cells, padded, diverges=self._divergence)
+        form = FixedForm(self._copy.cells, padded, diverges=self._divergence, chosen=self._chosen)
         storage = self._firsts[0].storage
         constant = len(models) == 1 and models[0].mass.constant
-        if self._supply and storage and storage.argument and constant:
+        if self._supply and storage and storage.argument and constant and not self._chosen:
             form = replace(form, supply=self._supply.name)
         if self._goal.keep_basis:
             form = replace(form, reduction=reduction, basis=basis)
@@ -168,6 +176,9 @@ class FixedPlan:
     def notes(self) -> list[str]:
         bases = "basis" if np.array_equal(*self._bases) else "pair of bases"
         notes = [f"One {bases} serves every p, cut from {self._common.models[0].order} states."]
+        notes += [self._chosen] if self._chosen else []
+        if self._factory.given(self._copy.box.center).polynomials is not None:
+            notes.append("A transfer function has no states, so those of a companion form serve.")
         if self._goal.keep_basis:
             (left, right), basis = self._bases, self._common.basis
             fields = [
@@ -187,7 +198,9 @@ class FixedPlan:
     def _divergence(self) -> str | None:
         """A model can be stable for every p(t) although its plant is not, by a mode left out."""
         box = self._copy.box
-        if self.keeps_unstable:
+        if self._chosen or self._factory.given(box.center).polynomials is not None:
+            return "The library chose the states, so nothing is known of the plant while p moves."
+        if self._has_unstable:
             return "The plant is not asymptotically stable."
         if self._common.models[0].order > SMALL or self._supply:
             return None
@@ -214,6 +227,20 @@ class FixedPlan:
 
     def _error(self, case: Case, models: list[ParametricSystem]) -> float:
         return case.reference.error(self._at(models, case.point).continuous(), self._channels)
+
+    def _switching_error(self, left: Array, right: Array) -> float:
+        """What the bases lose of a state that is driven at one p and seen at another."""
+        reach, sight = self._means
+        return float(np.linalg.norm(sight.T @ (reach - right @ (left.T @ reach)), 2))
+
+    @cached_property
+    def _means(self) -> tuple[Array, Array]:
+        """Factors of the mean Gramians."""
+        reach, sight = (
+            triangular(np.hstack(factors).T).T / np.sqrt(len(factors))
+            for factors in zip(*((case.reach, case.sight) for case in self._cases), strict=True)
+        )
+        return reach, sight
 
     def _is_stable(self, case: Case, models: list[ParametricSystem]) -> bool:
         """Apart from the modes that are not stable in the plant."""
@@ -262,11 +289,14 @@ class FixedPlan:
     def _least(self, left: Array, right: Array, weights: Array, earlier: list[_Cut]) -> _Cut:
         """The first columns of the bases that are accurate and stable, or else all of them."""
         most = min(self._goal.order or left.shape[1], left.shape[1])
-        start = earlier[-1].accurate - 4 if earlier else max(c.unstable for c in self._cases)
+        start = earlier[-1].accurate - 4 if earlier else 1
         hardest, accurate = self._cases[0], most
         for order in range(most if self._goal.order else min(max(start, 1), most), most + 1):
             models = self._projected(left[:, :order], right[:, :order])
-            if order < most and self._error(hardest, models) > self._target:
+            if order < most and (
+                self._error(hardest, models) > self._target
+                or self._switching_error(left[:, :order], right[:, :order]) > _MOVING * self._target
+            ):
                 continue
             if (stable := self._all_stable(models)) or order <= accurate or order == most:
                 errors = np.array([self._error(case, models) for case in self._cases])

@@ -97,12 +97,8 @@ def reduce(
     realization, certificate = attempt.realization, _certify(attempt, preserve)
     if routes.misses(attempt):
         warn(_shortfall(attempt, goal))
-    if goal.fixed and (offsets := getattr(plant, "_offsets", None)) and offsets.aligned:
-        warn(
-            "The grid's models have unrelated states, so x0 does not tell how the operating point "
-            "moves. family.lpv() is right at constant p, but its lag behind a moving p may not be. "
-            "Linearise every model in the same states."
-        )
+    if goal.fixed and getattr(getattr(plant, "_realization", None), "offsets", None):
+        warn("The family's offsets are not carried over. To keep them, reduce its grid again.")
     generator = _generator(realization, box, measure.band)
     notes = [*routes.notes, *attempt.copy.notes, *attempt.plan.notes()]
     check = replace(attempt.check, error=attempt.error)

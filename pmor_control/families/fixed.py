@@ -35,7 +35,9 @@ class FixedForm:
     supply: str | None = None
     """A property that holds for a constant storage, and so also while p moves."""
     diverges: str | None = None
-    """How p can move so that the plant itself diverges, where that was found."""
+    """Why no proof for these members would speak for the plant while p moves."""
+    chosen: str | None = None
+    """Why the states are not a projection of the user's own."""
 
     @property
     def order(self) -> int:

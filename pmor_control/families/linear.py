@@ -126,7 +126,9 @@ class LinearFamily(Family[ReducedStateSpace]):
         It needs ``coordinates="fixed"``. With a grid's offsets its signals are absolute. Its
         ``rest_state(p)`` is where to start, and its ``certificate`` is about time-varying p.
         """
-        return LPVSystem(self, self._fixed("lpv()"))
+        if (form := self._fixed("lpv()")).chosen:
+            warn(f"This model is right at constant p, but may not be while p moves. {form.chosen}")
+        return LPVSystem(self, form)
 
     def to_reduced(self, x: ArrayLike) -> Array:
         """The reduced state for the plant's state `x`, of shape (states,) or (states, times).

@@ -54,6 +54,7 @@ class LPVSystem(ct.NonlinearIOSystem):  # type: ignore[misc]
     def rest_state(self, p: Any = None, *more: float, **named: float) -> Array:
         """The state at rest for a constant p, with the inputs at their operating point.
 
+        An integrator that drifts is left at its operating point.
         Takes the parameter value as ``family.at`` does.
         """
         system, (x0, dx0, _, _) = self._at(self._family._point(p, more, named))
@@ -72,6 +73,8 @@ class LPVSystem(ct.NonlinearIOSystem):  # type: ignore[misc]
 
     def _update(self, t: float, x: Array, u: Array, params: Any) -> Array:
         u, box = np.asarray(u, dtype=float), self._family._box
+        if len(u) != self.ninputs:
+            raise ReductionError(f"u has {len(u)} entries, but the inputs are {self.input_labels}.")
         point = u[-box.dim :]
         if not ((point >= self._low) & (point <= self._high)).all():
             raise ReductionError(

@@ -26,6 +26,8 @@ from .samples import Sample
 _EXACT = 1e-3
 # Responses that are compared for one fit: the samples that it misses most, and a spread.
 _JUDGED = 12
+# The weight of an entry that no frozen response shows: at the default tol it is followed to 4%.
+_UNSEEN = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -161,7 +163,12 @@ class Copy:
             sample = self.samples[self._used[j]]
             channels = sample.measure.channels(systems[j])
             tables.append(self._layout.sensitivities(systems[j], sample.reference, channels))
-        return np.asarray(np.median(tables, axis=0))
+        return np.maximum(np.median(tables, axis=0), self._least_weights)
+
+    @cached_property
+    def _least_weights(self) -> Array:
+        """In the user's states an entry counts even where no response at frozen p shows it."""
+        return _UNSEEN * self.way.users_states * self._layout.relative_weights(self._values)
 
     @property
     def complete(self) -> bool:
@@ -217,6 +224,10 @@ class Copy:
         else:
             chosen = [*others[:2], *(ranked[:2] if worst[0] > _EXACT * self._accuracy else ())]
         found = [worst] if not chosen else []
+        if self._small and self.way.users_states:
+            unseen = np.abs(self._misses * self._least_weights).max(axis=1, initial=0)
+            if unseen.max() > max(self._accuracy, self.cell.noise):
+                found.append((float(unseen.max()), self.samples[self._used[unseen.argmax()]]))
         for k in dict.fromkeys(chosen):
             found.append((self._error_at(k), self.samples[k]))
             if len(found) > 1 and max(e for e, _ in found) > 10 * max(

@@ -16,7 +16,7 @@ from ..core.errors import ReductionError
 from ..core.limits import MOST_CALLS, MOST_PIECES
 from ..core.parallel import Workers
 from .cells import Cell, Copy
-from .coordinates import as_given, ways
+from .coordinates import as_given, diagonal_ways, ways
 from .samples import Sample, Sampler
 from .splitting import GRADED, SLACK, UNRELATED, Splitter
 
@@ -26,6 +26,12 @@ _SCANNED = 32  # points that look for narrow features, if the plant is small
 
 class OtherStatesError(ReductionError):
     """The plant cannot be followed in the states that it comes in."""
+
+    def __str__(self) -> str:
+        return (
+            "storage and lyapunov_weight refer to the plant's states, but these change from call "
+            "to call. Leave the option out, and the library finds its own."
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,10 +111,7 @@ class Follower:
                     samples[point.tobytes()] = self._sampler(point)
             previous, best = best, self._best_way(cell, list(samples.values()))
             if self._own_states and not best.way.users_states:
-                raise OtherStatesError(
-                    "storage and lyapunov_weight refer to the plant's states, but these change "
-                    "from call to call. Leave the option out, and the library finds its own."
-                )
+                raise OtherStatesError
             if best.error <= cell.target(self._accuracy):
                 more = best.surprises()[:3]
                 if all(point.tobytes() in samples for point in more):
@@ -122,6 +125,13 @@ class Follower:
         assert best is not None
         return best
 
+    def _scrambles(self, sample: Sample) -> bool:
+        """Whether A moves by a hundredth within a millionth of the range, as no true one does."""
+        box = self._sampler.box
+        near = sample.point + 1e-6 * (box.spread(np.full((1, box.dim), 0.3))[0] - sample.point)
+        A, other = sample.regular.A, self._sampler(near).regular.A
+        return bool(A.shape != other.shape or abs(A - other).max() > 1e-2 * abs(A).max())
+
     def _best_way(self, cell: Cell, samples: list[Sample]) -> Copy:
         place, target = cell.box.fractions, cell.target(self._accuracy)
         orders = [sample.regular.order for sample in samples]
@@ -132,7 +142,9 @@ class Follower:
         samples = [samples[k] for k in np.lexsort([distances, odd])]
         options = ways(samples, place, self._accuracy)
         if self._own_states:
-            options = chain([as_given(samples[0], False)], islice(options, 1, None))
+            # The others are tried only to show that signs or units flip from call to call.
+            own = as_given(samples[0], False)
+            options = chain([own], diagonal_ways(samples[0], place, own))
         if hasattr(self._sampler.factory.plant, "_knots"):
             options = islice(options, 1)  # A grid has settled on common states already.
         tried: list[Copy] = []
@@ -147,7 +159,9 @@ class Follower:
             # Entries that are smooth but for a few places will not gain from unrelated states.
             if way.name.endswith("ten undone") and any(_promising(copy) for copy in tried):
                 break
-        if self._own_states and tried[0].typical < UNRELATED:
+        if self._own_states:
+            if tried[0].typical >= UNRELATED and self._scrambles(samples[0]):
+                raise OtherStatesError
             return tried[0]
         # A fit that misses most samples by more than the whole response shows nothing of its way.
         usual_miss = max(30 * min(np.median(copy.roughness) for copy in tried), 1.0)

@@ -51,8 +51,6 @@ class Offsets:
     kind: str
     values: Array
     states: int
-    aligned: bool
-    """Whether x0 or dx0 had to be mapped from states that differ between the points."""
 
     @cached_property
     def at(self) -> Callable[[Array], Array]:

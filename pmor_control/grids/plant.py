@@ -165,7 +165,7 @@ class GridPlant:
                 M = state_map(sample.regular, method.at(sample.point))
                 row[:2] = M @ row[0], M @ row[1]
         values = np.array([*map(np.hstack, rows)])
-        return Offsets(self._lattice, self.interpolation, values, order, used and not method.shared)
+        return Offsets(self._lattice, self.interpolation, values, order)
 
     def __call__(self, /, *values: Any, **named: float) -> Any:
         """The model at one value: a `StateSpace`, or a tuple (A, B, C, D, E) if it is large."""

@@ -90,9 +90,45 @@ def test_members_are_accurate_and_share_their_states(name):
     assert np.abs(exact - found).max() < 1e-2 * np.abs(exact).max()
 
 
+def table(p):
+    s, gain = flow(1), np.interp(p, [0.5, 1, 1.4, 2], [1, 3, 2, 5])
+    return ct.ss(s.A, s.B * gain, s.C / gain, 0)
+
+
+UNSEEN = {
+    "table": table,
+    "store": lambda p: (np.diag([-1, -0.2]), [1, max(p - 1, 0)], [1, max(1 - p, 0)]),
+    "lags": lambda p: (np.diag([-1, -2, -2]), [1, p, 1], [1, 5, -5 * p]),
+    "integrators": lambda p: (np.diag([-1, 0, 0]), [1, p, 1], [1, 5, -5 * p]),
+}
+
+
+@pytest.mark.parametrize("name", UNSEEN)
+def test_what_shows_only_while_p_moves(name):
+    def plant(p):
+        return ct.ss(*found, 0) if isinstance(found := UNSEEN[name](p), tuple) else found
+
+    family = fixed(plant, keep_basis=True)
+    t, u, p = switching(family[1].ninputs)
+    exact, found = (simulated(system, t, u, p)[0] for system in (plant, family.at))
+    assert np.abs(exact - found).max() < 1e-2 * np.abs(exact).max()
+
+
+@pytest.mark.parametrize("jump", [np.diag([1, -1]), np.array([[1, 1], [0, 2]])])
+def test_states_that_jump_once_are_not_taken_for_the_users(jump):
+    def plant(p):
+        system = ct.ss([[-1, p], [0, -3]], [1, 1], [1, 2], 0)
+        return ct.similarity_transform(system, jump) if p > 1.2 else system
+
+    family = fixed(plant)
+    assert "states jump with p" in family.report
+    np.testing.assert_allclose(family[1.19].A, family[1.21].A, atol=0.1)
+
+
 def test_states_that_change_from_call_to_call_are_aligned():
     family = fixed(in_random_states)
-    assert "the library chose them" in family.report
+    with pytest.warns(pmor.ReductionWarning, match="states jump with p"):
+        assert not family.lpv().certificate.proven
     assert peak_error(in_random_states(1.234), family[1.234], OMEGA) < 1e-3
     A = np.array([family[p].A for p in np.linspace(*RANGE, 200)])
     assert np.abs(np.diff(A, axis=0)).max() < 0.05 * np.abs(A).max()

@@ -120,9 +120,26 @@ def test_operating_points_in_unrelated_states_get_a_warning():
     turns = np.random.default_rng(0).standard_normal((9, N, N))
     offsets["x0"] = list(map(np.matmul, turns, offsets["x0"]))
     grid = pmor.GridPlant(ps, list(map(ct.similarity_transform, models, turns)), **offsets)
-    with pytest.warns(pmor.ReductionWarning, match="unrelated states"):
+    with pytest.warns(pmor.ReductionWarning, match="coordinates='shared'"):
         lpv = pmor.reduce(grid, coordinates="fixed").lpv()
+    assert not lpv.certificate.proven
     assert lpv.output(0, lpv.rest_state(5), [5, 5]) == pytest.approx(offsets["y0"][4])
+
+
+def test_an_integrator_that_only_the_offsets_drive():
+    ps, t = np.linspace(1, 2, 4), np.linspace(0, 10, 50)
+    models = [ct.ss(np.diag([-p, -3, 0]), [1, 1, 0], [1, 1, 1], 0) for p in ps]
+    grid = pmor.GridPlant(ps, models, dx0=np.outer(ps, [0, 0, 1]))
+    family = pmor.reduce(grid, coordinates="fixed")
+    y = ct.input_output_response(family.lpv(), t, [0, 1.5]).outputs
+    assert y.ravel()[-1] == pytest.approx(15, rel=1e-3) and not family.certificate.proven
+    with pytest.warns(pmor.ReductionWarning, match="offsets are not carried"):
+        pmor.reduce(family, coordinates="fixed")
+
+
+def test_a_transfer_function_gets_no_proof_for_moving_p():
+    family = pmor.reduce(lambda p: ct.tf(1, [p, 1]), (1, 2), coordinates="fixed")
+    assert family.certificate.proven and "chose the states" in family.lpv().certificate.evidence
 
 
 @pytest.mark.parametrize("scattered", [False, True])
