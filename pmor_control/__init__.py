@@ -3,6 +3,7 @@
 from . import _released, examples  # noqa: F401
 from .analysis.compare import Comparison, compare
 from .analysis.explore import Explorer, explore
+from .analysis.worst_case import WorstCase, worst_case
 from .balanced.reduce import reduce
 from .core.errors import ReductionError, ReductionWarning
 from .core.functions.basis import FourierBasis, PolynomialBasis, RadialBasis
@@ -56,6 +57,7 @@ __all__ = [
     "ReductionWarning",
     "SeriesExpansionReducer",
     "SignalGenerator",
+    "WorstCase",
     "compare",
     "examples",
     "explore",
@@ -65,4 +67,5 @@ __all__ = [
     "read_matrices",
     "reduce",
     "second_order",
+    "worst_case",
 ]

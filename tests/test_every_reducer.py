@@ -46,6 +46,9 @@ METHODS = {
     ),
     "data": linear(pmor.DataDrivenReducer),
     "reduce": lambda plant, w: pmor.reduce(plant, RANGE, order=3),
+    "reduce, for a loop": lambda plant, w: pmor.reduce(
+        plant, RANGE, order=3, input_weight=lambda p: p, match=[0]
+    ),
     "reduce, fixed": lambda plant, w: pmor.reduce(plant, RANGE, order=3, coordinates="fixed"),
     "reduce, in pieces": lambda plant, w: pmor.reduce(lambda p: plant(1 + abs(p - 1.4)), RANGE, 3),
     "basis, on a grid": lambda plant, w: pmor.BasisFunctionReducer(

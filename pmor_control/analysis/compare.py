@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ..core.arrays import Array
-from ..core.errors import ReductionError
+from ..core.errors import ReductionError, warn
 from ..core.linalg.norms import EVERYWHERE, Reference
 from ..core.linalg.system import System, warped_frequency
 from ..core.parallel import Workers, single_threaded_blas
@@ -19,9 +19,11 @@ from ..families.linear import LinearFamily
 from ..moments.sylvester import system_moment
 from ..nonlinear.comparison import NonlinearComparison, compare_nonlinear
 from ..nonlinear.family import NonlinearFamily
+from ..plants.blocks import Block
 from ..plants.factory import Factory, Plant
 from . import plots
 from .curves import Channel, Pair, check_omega
+from .loop import Loop
 from .reference import adds_unstable_poles, dense_copy, h2_error, plant_at, rounding_of
 
 
@@ -43,6 +45,11 @@ class Comparison:
         The error's peak over the plant's peak, between the ends of `omega` if that was given.
     moment_error : ndarray, shape (count,)
         Of ``family.moment(p)``, in the Frobenius norm. NaN where the plant has no such moment.
+    stable : ndarray of bool, shape (count, 2)
+        With a controller: whether the loop is stable with the plant, and with the member.
+    gain_margin, phase_margin, stability_margin : ndarray, shape (count, 2)
+        Likewise: a factor and degrees, which are NaN for several loops; and one over the peak of
+        the sensitivity at the output. They mean little where the loop is not stable.
     """
 
     ps: Array
@@ -53,6 +60,43 @@ class Comparison:
     _pairs: tuple[Pair, ...]
     _omega: Array | None
 
+    @property
+    def stable(self) -> Array:
+        return np.array([[loop.stable for loop in loops] for loops in self._loops])
+
+    @property
+    def gain_margin(self) -> Array:
+        return self._margins(0)
+
+    @property
+    def phase_margin(self) -> Array:
+        return self._margins(1)
+
+    @property
+    def stability_margin(self) -> Array:
+        return self._margins(2)
+
+    @property
+    def _loops(self) -> list[tuple[Loop, ...]]:
+        if not self._pairs[0].loops:
+            raise AttributeError("There is no loop. Use compare(..., controller=K).")
+        return [pair.loops for pair in self._pairs]
+
+    def _margins(self, k: int) -> Array:
+        return np.array([[loop.margins[k] for loop in loops] for loops in self._loops])
+
+    def _loop_table(self) -> list[str]:
+        single = not np.isnan(self.gain_margin).all()
+        names = ["gain margin", "phase margin", "stability margin"][2 * (not single) :]
+        rows = [[*self._family._box.labels, "stable", *names, ""]]
+        for pair in self._pairs:
+            plant, member = pair.loops
+            margins = [*map("{:.3g} / {:.3g}".format, plant.margins, member.margins)]
+            stable = " / ".join("yes" if loop.stable else "no" for loop in pair.loops)
+            flag = "<- they disagree on stability" * (plant.stable != member.stable)
+            rows.append([*map("{:.4g}".format, pair.point), stable, *margins[-len(names) :], flag])
+        return ["", "With the controller, plant / member", *_aligned(rows)]
+
     def __repr__(self) -> str:
         labels = self._family._box.labels
         errors = np.column_stack([self.h2_error, self.hinf_error, self.moment_error])
@@ -61,11 +105,12 @@ class Comparison:
             rows.append([f"{x:.4g}" for x in point] + [f"{e:.2e}" for e in row])
         worst = [f"{e:.2e}" for e in np.fmax.reduce(errors)]
         rows.append([""] * (len(labels) - 1) + ["worst", *worst])
-        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
         heading = f"Relative errors at order {self._family.order}"
         if self._omega is not None:
             heading += f" (H-infinity from {self._omega[0]:.3g} to {self._omega[-1]:.3g} rad/s)"
-        return "\n".join([heading, *("  ".join(map(str.rjust, row, widths)) for row in rows)])
+        return "\n".join(
+            [heading, *_aligned(rows), *(self._loop_table() if self._pairs[0].loops else ())]
+        )
 
     def plot(
         self,
@@ -80,12 +125,12 @@ class Comparison:
 
         Parameters
         ----------
-        kind : {"bode", "step", "error", "poles"}, optional
-            By default, an overview.
+        kind : {"bode", "step", "error", "poles", "nyquist", "closed loop"}, optional
+            By default, an overview. The last two show the loop of `output`, with a controller.
         input, output : int or str
             The channel of the Bode and step plots, by index or by name.
         ax : Axes or array of Axes, optional
-            Where to draw: two for "bode" and "error", four for the overview, else one.
+            Where to draw: two for "bode", "error" and "closed loop", four for the overview, else one.
         title : str, optional
             The figure's title.
 
@@ -107,6 +152,7 @@ def compare(
     ps: Any = None,
     omega: ArrayLike | None = None,
     *,
+    controller: Any = None,
     amplitudes: ArrayLike | None = None,
     timepts: ArrayLike | None = None,
     initial_state: Any = None,
@@ -128,6 +174,9 @@ def compare(
         Parameter values, or a dict with one array for each name. By default, a few over the range.
     omega : array_like, optional
         For linear families: the frequencies to plot, in rad/s. Their ends bound `hinf_error`.
+    controller : system, number, matrix or callable, optional
+        For linear families: it closes a negative feedback loop around the plant and around each
+        member. A callable takes the parameters. Where only one of the two is stable, it warns.
     amplitudes : array_like, optional
         For nonlinear families: one row, as the reducer takes it. By default, the strongest trained.
     timepts : array_like, optional
@@ -145,8 +194,9 @@ def compare(
     """
     in_time = {"amplitudes": amplitudes, "timepts": timepts, "initial_state": initial_state}
     if isinstance(family, NonlinearFamily):
-        if omega is not None:
-            raise ReductionError("A nonlinear family is compared in time. Leave omega out.")
+        if omega is not None or controller is not None:
+            name = "controller" if omega is None else "omega"
+            raise ReductionError(f"A nonlinear family is compared in time. Leave {name} out.")
         return compare_nonlinear(plant, family, ps, **in_time, n_jobs=n_jobs, progress=progress)
     if not isinstance(family, LinearFamily):
         raise TypeError(
@@ -158,10 +208,36 @@ def compare(
     box, workers = family._box, Workers(n_jobs, progress)
     points = _default_points(box) if ps is None else box.points(ps, "ps")
     w = None if omega is None else check_omega(omega, family._signals.step)
-    cases = _cases(Factory(plant, box), family, points, w, workers)
+    signals = family._signals
+    block = Block(controller, "controller", box, signals, len(signals.inputs), len(signals.outputs))
+    controllers = [] if controller is None else [*map(block.at, points)]
+    cases = _cases(Factory(plant, box), family, points, w, workers, bool(controllers))
     pairs, errors = zip(*workers.track(cases, "Comparing", len(points)), strict=True)
+    pairs = _with_loops(pairs, controllers, box) if controllers else pairs
     h2, hinf, moment = np.array(errors).T
     return Comparison(points[:, 0] if box.dim == 1 else points, h2, hinf, moment, family, pairs, w)
+
+
+def _with_loops(
+    pairs: tuple[Pair, ...], controllers: list[System], box: ParameterBox
+) -> tuple[Pair, ...]:
+    pairs = tuple(
+        replace(pair, loops=(Loop.of(pair.plant, K), Loop.of(pair.member, K)))
+        for pair, K in zip(pairs, controllers, strict=True)
+    )
+    if odd := [pair for pair in pairs if pair.loops[0].stable != pair.loops[1].stable]:
+        first, second = ("plant", "member") if odd[0].loops[0].stable else ("member", "plant")
+        warn(
+            f"The plant and the family disagree on stability at {len(odd)} of {len(pairs)} values: "
+            f"at {box.describe(odd[0].point)} the controller stabilises the {first} and not the "
+            f"{second}. Reduce with error='gap', and the controller as input_weight."
+        )
+    return pairs
+
+
+def _aligned(rows: list[list[str]]) -> list[str]:
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return ["  ".join(map(str.rjust, row, widths)).rstrip() for row in rows]
 
 
 def _default_points(box: ParameterBox) -> Array:
@@ -171,11 +247,16 @@ def _default_points(box: ParameterBox) -> Array:
 
 
 def _cases(
-    factory: Factory, family: LinearFamily, points: Array, omega: Array | None, workers: Workers
+    factory: Factory,
+    family: LinearFamily,
+    points: Array,
+    omega: Array | None,
+    workers: Workers,
+    loop: bool,
 ) -> Iterator[tuple[Pair, tuple[float, float, float]]]:
     def measure(case: tuple[Array, System, System]) -> tuple[Pair, tuple[float, float, float]]:
         point, system, member = case
-        pair = Pair(point, dense_copy(system, member, inner), member, system.order)
+        pair = Pair(point, dense_copy(system, member, inner, loop), member, system.order)
         return pair, (*_norms(pair, omega), _moment_error(system, family, point, inner))
 
     workers = workers.suited_to(factory(points[0]).A)

@@ -15,6 +15,7 @@ from ..core.errors import ReductionError
 from ..core.linalg.response import Response, pole_span, resolving_grid
 from ..core.linalg.system import System, true_frequency
 from ..plants.matrices import Signals, signal_index
+from .loop import Loop
 
 _STEPS = 1500  # about one for each pixel of a wide plot
 
@@ -27,6 +28,8 @@ class Pair:
     plant: System
     member: System
     states: int
+    loops: tuple[Loop, ...] = ()
+    """With a controller: those of the plant and of the member."""
 
     @cached_property
     def responses(self) -> tuple[Response, Response]:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import chain
@@ -13,9 +13,11 @@ import numpy as np
 
 from ..core.arrays import Array
 from ..core.errors import ReductionError
-from ..core.linalg.response import gains, pole_span
+from ..core.linalg.response import Response, gains, pole_span, resolving_grid
+from ..core.linalg.system import image_points
 from ..families.linear import LinearFamily
 from .curves import Channel, Pair, decibels, degrees, plot_frequencies
+from .loop import Loop
 
 PLANT: dict[str, Any] = {"lw": 3.5, "alpha": 0.35}
 MEMBER: dict[str, Any] = {"lw": 1.2, "ls": "--"}
@@ -80,6 +82,47 @@ class Scene:
         label_poles(ax, np.concatenate(poles), self.family._signals.step)
         if any(pair.plant.order < pair.states for pair in self.shown.values()):
             ax.set_title("The plant's poles are those of a close approximation", fontsize="small")
+
+    def _loops(self) -> Iterator[tuple[Loop, Channel, dict[str, Any]]]:
+        channel = Channel(self.channel.output, self.channel.output, "")
+        for color, pair in self.shown.items():
+            for loop, style in zip(pair.loops, (PLANT, MEMBER), strict=True):
+                yield loop, channel, {"color": color, **style}
+
+    def nyquist(self, ax: Any) -> None:
+        """For several loops, that of one output with the others closed."""
+        for loop, channel, style in self._loops():
+            poles = np.append(loop.open.image_poles(), loop.closed.image_poles())
+            points = image_points(resolving_grid(poles, spacing=0.05), loop.open.dt)
+            T = channel.values(Response(loop.closed), points)
+            with np.errstate(all="ignore"):
+                L = T / (1 - T)
+            ax.plot(L.real, L.imag, **style)
+        circle = np.exp(2j * np.pi * np.linspace(0, 1, 200))
+        ax.plot(circle.real, circle.imag, "k:", lw=0.6)
+        ax.plot(-1, 0, "k+", ms=10)
+        ax.set(xlim=(-3, 2), ylim=(-2, 2), aspect="equal")
+        ax.set(xlabel="Real part", ylabel="Imaginary part")
+        ax.grid(alpha=0.3)
+
+    def closed_magnitude(self, ax: Any) -> None:
+        omega = plot_frequencies([pair.loops[1].closed for pair in self.shown.values()])
+        omega = omega if self.given_omega is None else self.omega
+        for loop, channel, style in self._loops():
+            values = channel.values(Response(loop.closed), loop.closed.points(omega))
+            ax.semilogx(omega, decibels(values), **style)
+        # Far below the bandwidth's level the two differ without consequence.
+        ax.set_ylim(bottom=max(ax.get_ylim()[0], -80))
+        label_frequencies(ax, "Magnitude [dB]")
+
+    def closed_step(self, ax: Any) -> None:
+        loops = list(self._loops())
+        t = loops[0][1].step_times([loop.closed for loop, _, _ in loops[1::2]])
+        for loop, channel, style in loops:
+            ax.plot(t, channel.step(loop.closed, t), **style)
+        if not all(loop.stable for loop, _, _ in loops):
+            ax.set(ylim=(-1, 3), title="Some of these loops are not stable")
+        label_times(ax, t)
 
     def error_by_frequency(self, ax: Any) -> None:
         for color, pair in self.shown.items():
@@ -163,6 +206,11 @@ _KINDS: dict[str | None, tuple[str, list[list[Panel]]]] = {
     "step": ("Step response, {channel}", [[Scene.step]]),
     "error": ("Errors", [[Scene.error_by_frequency, Scene.error_by_parameter]]),
     "poles": ("Poles", [[Scene.poles]]),
+    "nyquist": ("Nyquist plot at {output}", [[Scene.nyquist]]),
+    "closed loop": (
+        "From the reference to {output}",
+        [[Scene.closed_magnitude, Scene.closed_step]],
+    ),
 }
 
 
@@ -171,7 +219,9 @@ def draw(scene: Scene, kind: str | None, ax: Any, title: str | None) -> Any:
     import matplotlib.pyplot as plt
 
     if kind not in _KINDS:
-        raise ReductionError(f"kind is {kind!r}. Use 'bode', 'step', 'error', 'poles' or None.")
+        raise ReductionError(f"kind is {kind!r}. Use one of {', '.join(map(repr, _KINDS))}.")
+    if kind in ("nyquist", "closed loop") and not scene.pairs[0].loops:
+        raise ReductionError(f"The plot {kind!r} needs a loop. Use compare(..., controller=K).")
     heading, panels = _KINDS[kind]
     shape = len(panels), len(panels[0])
     if ax is None:
@@ -195,7 +245,8 @@ def draw(scene: Scene, kind: str | None, ax: Any, title: str | None) -> Any:
             handles=handles, loc="outside lower center", ncols=columns, fontsize="small"
         )
         sizes = f"{scene.pairs[0].states} states reduced to {scene.family.order}"
-        title = title or f"{heading.format(channel=scene.channel.label)}: {sizes}"
+        output = scene.family._signals.outputs[scene.channel.output]
+        title = title or f"{heading.format(channel=scene.channel.label, output=output)}: {sizes}"
     else:
         legend = axes[0, 0].legend(handles=handles, fontsize="small")
     if title:

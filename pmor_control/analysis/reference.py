@@ -15,6 +15,7 @@ from ..following.samples import Measure, Sample
 from ..plants.factory import Factory
 
 _SHARE = 1e-3  # how much of a member's error the copy of a large plant may add
+_FOR_LOOPS = 1e-9  # of the peak, since a loop may cross over a million times below it
 _SAME_FEEDTHROUGH = 1e-10  # what rounding leaves of a D that a member took over
 
 
@@ -32,12 +33,12 @@ def plant_at(factory: Factory, family: LinearFamily, point: Array) -> System:
     return sample.regular
 
 
-def dense_copy(system: System, member: System, workers: Workers) -> System:
+def dense_copy(system: System, member: System, workers: Workers, loop: bool = False) -> System:
     """The plant itself if it is small, or else a projection far more accurate than `member`."""
 
     def accuracy(reference: Reference) -> float:
         error = reference.error(member.continuous(), np.ones(member.D.shape))
-        return float(np.clip(_SHARE * error, 1e-11, 1e-5))
+        return float(np.clip(_SHARE * error, 1e-11, _FOR_LOOPS if loop else 1e-5))
 
     copy, missed = condensed(system, accuracy, workers)
     if missed:

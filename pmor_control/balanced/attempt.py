@@ -20,6 +20,7 @@ from .draft import BalancedPlan, Draft
 from .fixed import FixedPlan
 from .goal import Goal
 from .intermediate import Intermediate, intermediate
+from .weights import check_relative
 
 # Each failed check raises the order. One that still fails after so many has another cause.
 _VALIDATIONS = 6
@@ -64,6 +65,9 @@ class Attempt:
             intermediate(piece, supply, goal, measure, share, count, quiet) for piece in pieces
         ]
         firsts = firsts if supply else _with_narrow_instabilities(firsts, copy)
+        for first in firsts if goal.kind == "relative" else ():
+            assert goal.criteria is not None
+            check_relative(first.model, goal.criteria, measure.band)
         if measure.weights is None:
             sampler = _with_units(sampler, firsts[0])
         plan: BalancedPlan | FixedPlan

@@ -91,6 +91,9 @@ class Draft:
         model, box = first.model, first.model.box
         weights = measure.channels(model.at(box.center))
         truncation = Truncation(model, self._goal.order or 1, weights, measure.band, first.rounding)
+        enough = 0.0 if self._goal.order else (self._goal.tol or 0.0) / 2
+        table = self._goal.criteria.table if self._goal.criteria else None
+        truncation = replace(truncation, criteria=table, enough=enough, matched=first.matched)
         self._spent, self._pending = first.error, first.unstable_at
 
         if model.order > _WORTH_COMPRESSING or first.artefacts:
@@ -113,7 +116,7 @@ class Draft:
         self._search = OrderSearch(self.truncation, measure, self._pieces, workers)
 
     def _reference(self, point: Array) -> Reference:
-        return self._measure.reference(self.first.model.at(point), self.first.rounding)
+        return self._measure.at(point, self.first.model.at(point), self.first.rounding)
 
     def _needed(self, balancings: list[tuple[System, Balanced]]) -> float:
         goal = self._goal
@@ -121,7 +124,8 @@ class Draft:
             assert goal.tol is not None
             return goal.tol
         return max(
-            goal.expected(balanced, balanced.hsv.max(initial=0)) for _, balanced in balancings
+            goal.expected(balanced, 1.0 if goal.criteria else balanced.hsv.max(initial=0))
+            for _, balanced in balancings
         )
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -25,6 +26,7 @@ from ..guarantees.certificate import Certificate
 from ..guarantees.storage import StorageSearch, joint_certificate
 from ..guarantees.supply import Supply
 from ..guarantees.varying import constant_storage, destabilising_switch
+from ..moments.matched import TooFewStatesError
 from ..plants.checked import CheckedPlant
 from ..plants.parametric import ParametricSystem
 from .common_states import CommonStates, chosen_states
@@ -96,7 +98,7 @@ class FixedPlan:
     @property
     def keeps_unstable(self) -> bool:
         """Modes that are not stable are kept only where they can show in the outputs."""
-        models = self._projected(*self._bases)
+        models = self._projected(*self._bases).models
         members = (self._at(models, case.point) for case in self._cases if case.unstable)
         return any(unstable_count(member, self._rounding) for member in members)
 
@@ -106,12 +108,15 @@ class FixedPlan:
 
     def members(self) -> FixedForm:
         (left, right), common, order = self._bases, self._common, self._goal.order or 0
-        models = self._projected(left, right)
+        plain = self._projected(left, right)
+        models = plain.models
         idle = max(order - right.shape[1], 0)
         reduction = np.pad(left.T @ common.reduction, ((0, idle), (0, 0)))
         basis = np.pad(common.basis @ right, ((0, 0), (0, idle)))
         padded = tuple(model.padded(order) for model in models)
-        form = FixedForm(self._copy.cells, padded, diverges=self._divergence, chosen=self._chosen)
+        form = replace(plain, models=padded, diverges=self._divergence, chosen=self._chosen)
+        if form.costs is not None:
+            form = replace(form, costs=np.hstack([form.costs, np.full((2, idle), np.inf)]))
         storage = self._firsts[0].storage
         constant = len(models) == 1 and models[0].mass.constant
         if self._supply and storage and storage.argument and constant and not self._chosen:
@@ -138,8 +143,8 @@ class FixedPlan:
 
     def improve(self, point: Array) -> bool:
         """Take in a point at which the members failed. False where the bases are not at fault."""
-        case, models = self._case(point), self._projected(*self._bases)
-        passes = self._error(case, models) <= self._target and self._is_stable(case, models)
+        case, form = self._case(point), self._projected(*self._bases)
+        passes = self._error(case, form) <= self._target and self._is_stable(case, form)
         if passes or self.size == self._common.models[0].order:
             return False
         self._cases.append(case)
@@ -211,7 +216,7 @@ class FixedPlan:
         values = " and ".join(box.describe(points[k]) for k in found[:2])
         return f"The plant diverges if it switches between {values} every {found[2]:.3g} s."
 
-    def _at(self, models: list[ParametricSystem], point: Array) -> System:
+    def _at(self, models: Sequence[ParametricSystem], point: Array) -> System:
         k, point = self._copy.cells.locate(point)
         return models[k].at(point)
 
@@ -222,11 +227,26 @@ class FixedPlan:
             drives = self._common.reduction @ self._offsets.drives(point, system.dt)
         return self._gramians.case(point, system, drives)
 
-    def _projected(self, left: Array, right: Array) -> list[ParametricSystem]:
-        return [model.project(left, right, model.E is None) for model in self._common.models]
+    def _projected(self, left: Array, right: Array) -> FixedForm:
+        models = tuple(m.project(left, right, m.E is None) for m in self._common.models)
+        matched = tuple(first.matched for first in self._firsts if first.matched)
+        if not matched:
+            return FixedForm(self._copy.cells, models)
+        costs = [
+            np.linalg.norm(np.hstack([basis.T @ factor for factor in factors]), axis=1)
+            for basis, factors in (
+                (left, [case.reach for case in self._cases]),
+                (right, [case.sight for case in self._cases]),
+            )
+        ]
+        return FixedForm(self._copy.cells, models, matched=matched, costs=np.array(costs) + 1e-300)
 
-    def _error(self, case: Case, models: list[ParametricSystem]) -> float:
-        return case.reference.error(self._at(models, case.point).continuous(), self._channels)
+    def _error(self, case: Case, form: FixedForm) -> float:
+        try:
+            member = form(case.point) if form.matched else self._at(form.models, case.point)
+        except TooFewStatesError:
+            return np.inf
+        return case.reference.error(member.continuous(), self._channels)
 
     def _switching_error(self, left: Array, right: Array) -> float:
         """What the bases lose of a state that is driven at one p and seen at another."""
@@ -242,14 +262,14 @@ class FixedPlan:
         )
         return reach, sight
 
-    def _is_stable(self, case: Case, models: list[ParametricSystem]) -> bool:
+    def _is_stable(self, case: Case, form: FixedForm) -> bool:
         """Apart from the modes that are not stable in the plant."""
-        poles = self._at(models, case.point).image_poles()
+        poles = self._at(form.models, case.point).image_poles()
         return int((~are_stable(poles, 0.0)).sum()) <= case.unstable
 
-    def _all_stable(self, models: list[ParametricSystem]) -> bool:
-        return all(self._is_stable(case, models) for case in self._cases) and not any(
-            unstable_count(self._at(models, point), 0.0) for point in self._scan
+    def _all_stable(self, form: FixedForm) -> bool:
+        return all(self._is_stable(case, form) for case in self._cases) and not any(
+            unstable_count(self._at(form.models, point), 0.0) for point in self._scan
         )
 
     def _settle(self) -> tuple[Array, Array]:
@@ -283,8 +303,8 @@ class FixedPlan:
         return min(cuts, key=self._rank)
 
     def _errors(self, left: Array, right: Array, order: int) -> Array:
-        models = self._projected(left[:, :order], right[:, :order])
-        return np.array([self._error(case, models) for case in self._cases])
+        form = self._projected(left[:, :order], right[:, :order])
+        return np.array([self._error(case, form) for case in self._cases])
 
     def _least(self, left: Array, right: Array, weights: Array, earlier: list[_Cut]) -> _Cut:
         """The first columns of the bases that are accurate and stable, or else all of them."""
@@ -292,14 +312,14 @@ class FixedPlan:
         start = earlier[-1].accurate - 4 if earlier else 1
         hardest, accurate = self._cases[0], most
         for order in range(most if self._goal.order else min(max(start, 1), most), most + 1):
-            models = self._projected(left[:, :order], right[:, :order])
+            form = self._projected(left[:, :order], right[:, :order])
             if order < most and (
-                self._error(hardest, models) > self._target
+                self._error(hardest, form) > self._target
                 or self._switching_error(left[:, :order], right[:, :order]) > _MOVING * self._target
             ):
                 continue
-            if (stable := self._all_stable(models)) or order <= accurate or order == most:
-                errors = np.array([self._error(case, models) for case in self._cases])
+            if (stable := self._all_stable(form)) or order <= accurate or order == most:
+                errors = np.array([self._error(case, form) for case in self._cases])
                 hardest, passes = self._cases[int(errors.argmax())], errors.max() <= self._target
                 accurate = min(accurate, order) if passes else accurate
                 if passes and stable:

@@ -2,22 +2,24 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
-from ..core.arrays import real_number, whole_number
+from ..core.arrays import Array, real_array, real_number, whole_number
 from ..core.errors import ReductionError
 from ..core.linalg.balancing import Balanced
 from ..core.linalg.norms import EVERYWHERE, Band
 from ..core.linalg.system import warped_frequency
 from ..following.samples import Measure
+from ..plants.factory import Factory
+from .weights import Criteria
 
 DEFAULT_TOLERANCE = 1e-3  # 60 dB below the peak, where plots can no longer be told apart
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Goal:
     """An order, a tolerance or both. With both, the order is fixed and the tolerance is checked."""
 
@@ -27,6 +29,10 @@ class Goal:
     fixed: bool
     """Whether the states are to mean the same at every p."""
     keep_basis: bool
+    kind: str = "peak"
+    criteria: Criteria | None = None
+    """None for the plain peak, without weights."""
+    match: Array = field(default_factory=lambda: np.zeros(0))
 
     @classmethod
     def of(cls, order: Any, tol: Any, band: Any, coordinates: Any, keep_basis: Any) -> Goal:
@@ -47,6 +53,28 @@ class Goal:
             bool(keep_basis),
         )
 
+    def for_loop(self, factory: Factory, kind: Any, left: Any, right: Any, match: Any) -> Goal:
+        """With the `kind` of error, the output and input weights, and what to `match`."""
+        if not isinstance(kind, str) or kind not in ("peak", "relative", "gap"):
+            raise ReductionError(f"error is {kind!r:.60}. Use 'peak', 'relative' or 'gap'.")
+        if kind == "gap" and self.band != EVERYWHERE:
+            raise ReductionError(
+                "error='gap' cannot be combined with band, since the gap is about all frequencies. "
+                "Shape it with input_weight or output_weight."
+            )
+        omega, dt = (
+            np.unique(real_array([] if match is None else match, "match")),
+            factory.signals.step,
+        )
+        if ((omega < 0) | (omega * dt > np.pi * (1 + 1e-12))).any():
+            raise ReductionError(
+                f"match is {match!r:.60}. Give frequencies in rad/s, none negative, and in "
+                "discrete time none above the Nyquist frequency."
+            )
+        plain = kind == "peak" and left is None and right is None
+        criteria = None if plain else Criteria(kind, left, right, factory.box, factory.signals)
+        return replace(self, kind=kind, criteria=criteria, match=omega)
+
     def expected(self, balanced: Balanced, peak: float) -> float:
         """For an order: the first Hankel singular value that it leaves out, over the `peak`."""
         assert self.order is not None
@@ -55,7 +83,7 @@ class Goal:
 
     def measure(self, dt: float) -> Measure:
         """A band says which frequencies matter. Without one, a slow pole must not hide the rest."""
-        return Measure(self._image_band(dt), lift=self.band == EVERYWHERE)
+        return Measure(self._image_band(dt), self.band == EVERYWHERE, criteria=self.criteria)
 
     def _image_band(self, dt: float) -> Band:
         """The band for the continuous-time image of a plant with the sampling time `dt`."""

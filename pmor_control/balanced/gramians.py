@@ -9,7 +9,8 @@ import scipy.linalg
 
 from ..core.arrays import Array
 from ..core.errors import ReductionError
-from ..core.linalg.balancing import Balanced
+from ..core.linalg.balancing import Balanced, Balancings
+from ..core.linalg.criteria import Shaped
 from ..core.linalg.lyapunov import gramian_factor
 from ..core.linalg.modes import Part
 from ..core.linalg.norms import Reference
@@ -42,12 +43,16 @@ class Gramians:
 
     def case(self, point: Array, system: System, drives: Array) -> Case:
         """The columns of `drives` act as further inputs."""
-        reference = self.measure.reference(system, self.rounding)
+        reference = self.measure.at(point, system, self.rounding)
         if (image := reference.system).order < system.order:
             raise ReductionError("coordinates='fixed' cannot keep modes at z = -1. Leave it out.")
         peak = reference.peak(self.channels) or 1.0
-        balanced = Balanced.of(image, self.rounding, self.channels, self.measure.band)
-        reach, sight = _factors(balanced)
+        if isinstance(reference, Shaped):
+            balanced = Balancings(reference, self.rounding).first
+            reach, sight = (np.sqrt(peak) * factor for factor in _factors(balanced))
+        else:
+            balanced = Balanced.of(image, self.rounding, self.channels, self.measure.band)
+            reach, sight = _factors(balanced)
         parts = [balanced.stable]
         if (others := balanced.others).order:
             # Mirrored, and moved off the axis to below the band, they have Gramians too.

@@ -7,7 +7,8 @@ import numpy as np
 
 from ..core.arrays import Array
 from ..core.limits import LARGEST_BASIS, SMALL
-from ..core.linalg.balancing import Balanced
+from ..core.linalg.balancing import Balanced, Balancings
+from ..core.linalg.criteria import Shaped
 from ..core.linalg.modes import axis_rounding, unstable_count, usual_rounding
 from ..core.linalg.norms import EVERYWHERE, Reference, channel_weights
 from ..core.parallel import Workers
@@ -15,6 +16,7 @@ from ..following.samples import Measure
 from ..guarantees.diagnosis import LackingError, true_unstable_poles
 from ..guarantees.storage import Storage, StorageSearch
 from ..guarantees.supply import Supply
+from ..moments.matched import Matched
 from ..plants.checked import CheckedPlant, with_fixed_states_apart
 from ..plants.parametric import ParametricSystem
 from .goal import Goal
@@ -41,6 +43,7 @@ class Intermediate:
     """Points at which the plant itself has poles that are not stable."""
     states: Callable[[], tuple[Array, Array]]
     """The map from the model's states to the copy's, and the one back."""
+    matched: Matched | None
     artefacts: bool = False
     """Whether the model has unstable poles that the plant lacks."""
 
@@ -66,8 +69,11 @@ def intermediate(
     whole, error, converged = system.order <= (SMALL if usable else _WHOLE_WITHOUT), 0.0, True
     if not whole:
         # Without a storage, a model that is wrong outside the band may well be unstable there.
-        reach, fits = measure.band if usable else EVERYWHERE, system.order <= _WHOLE_AS_LAST_RESORT
-        sampling = formed.sampling(workers, rounding, reach, measure.lift)
+        reach, fits = (
+            measure.band if usable or measure.criteria else EVERYWHERE,
+            system.order <= _WHOLE_AS_LAST_RESORT,
+        )
+        sampling = formed.sampling(workers, rounding, reach, measure.lift, measure.criteria)
         largest = 2 * system.order // 5 if fits else LARGEST_BASIS
         found = sampling.run(_Accuracy(goal, measure, share, rounding), "Sampling", largest)
         model, error, converged = found.model, found.error, found.converged
@@ -84,8 +90,10 @@ def intermediate(
             return units * np.linalg.solve(frame, V), (frame.T @ W / units).T
         return units * V, (W / units).T
 
+    matched = Matched.of(large, goal.match) if len(goal.match) else None
+    spent = error + plant.error
     first = Intermediate(
-        model, error + plant.error, error, converged, share, rounding, storage, points[:0], states
+        model, spent, error, converged, share, rounding, storage, points[:0], states, matched
     )
     if supply is not None or (storage is not None and not (whole and measure.blur)):
         return first
@@ -140,12 +148,14 @@ class _Accuracy:
         return self._share * max(errors)
 
     def _expected(self, weights: Array, reference: Reference) -> float:
+        if isinstance(reference, Shaped):
+            return self._goal.expected(Balancings(reference, self._rounding).first, 1.0)
         balanced = Balanced.of(reference.system, self._rounding, weights, self._band)
         return self._goal.expected(balanced, reference.peak(weights))
 
     def _tolerated(self, weights: Array, reference: Reference) -> float:
         assert self._goal.tol is not None
-        if self._band == EVERYWHERE:
+        if self._band == EVERYWHERE or isinstance(reference, Shaped):
             return self._goal.tol
         inside = Reference(reference.system, self._band, self._rounding)
         return self._goal.tol * min(1.0, inside.peak(weights) / reference.peak(weights))

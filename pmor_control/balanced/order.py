@@ -10,6 +10,7 @@ from ..core.linalg.norms import EVERYWHERE, Reference
 from ..core.linalg.system import System
 from ..core.parallel import Workers
 from ..following.samples import Measure
+from ..moments.matched import TooFewStatesError
 from .truncation import Truncation
 
 # The share of the tolerance that may be used at the points, so that it holds between them.
@@ -33,7 +34,10 @@ class _Case:
     def error(self, truncation: Truncation) -> float:
         if self.kept > truncation.order:
             return np.inf
-        member = truncation.member(self.system, self.balanced, self.point)
+        try:
+            member = truncation.member(self.system, self.balanced, self.point)
+        except TooFewStatesError:
+            return np.inf
         return self.reference.error(member.continuous(), truncation.weights)
 
 
@@ -78,15 +82,16 @@ class OrderSearch:
         def prepare(point: Array) -> _Case:
             system, balanced = truncation.balance(point)
             return _Case(
-                point, system, balanced, self._measure.reference(system, truncation.rounding)
+                point, system, balanced, self._measure.at(point, system, truncation.rounding)
             )
 
         return self._workers.map(prepare, points, "Choosing the order")
 
     def _lower_bound(self, case: _Case, target: float) -> int:
         """No model errs by less than the first Hankel singular value that it leaves out."""
+        plain = self._truncation.band == EVERYWHERE and self._truncation.criteria is None
         level = target * case.reference.peak(self._truncation.weights)
-        needed = (case.balanced.hsv > level).sum() if self._truncation.band == EVERYWHERE else 0
+        needed = (case.balanced.hsv > level).sum() if plain else 0
         return max(case.kept + min(int(needed), case.balanced.rank), 1)
 
     def _first_passing(self, order: int, target: float) -> tuple[int, list[float]]:

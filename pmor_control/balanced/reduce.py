@@ -1,14 +1,16 @@
 """One call that chooses everything."""
 
 from dataclasses import replace
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from ..core.errors import warn
+from ..core.errors import ReductionError, warn
 from ..core.linalg.modes import unstable_count
 from ..core.linalg.norms import Band
 from ..core.linalg.response import pole_span
+from ..core.linalg.shifted import transfer
 from ..core.linalg.system import true_frequency
 from ..core.parallel import Workers, single_threaded_blas
 from ..core.parameters import ParameterBox, Range
@@ -36,6 +38,10 @@ def reduce(
     band: tuple[float, float] | None = None,
     preserve: Preserve = "stability",
     *,
+    error: Literal["peak", "relative", "gap"] = "peak",
+    input_weight: Any = None,
+    output_weight: Any = None,
+    match: ArrayLike | None = None,
     coordinates: Literal["balanced", "fixed"] = "balanced",
     keep_basis: bool = False,
     n_jobs: int | None = None,
@@ -62,6 +68,15 @@ def reduce(
         integrator or a very slow pole is left out of the plant's.
     preserve : "stability", "passivity", L2Gain, Dissipativity or None
         What every member must have.
+    error : {"peak", "relative", "gap"}
+        What `tol` bounds: the error over the plant's peak; over its gain at the same frequency,
+        throughout `band`; or the nu-gap.
+    input_weight, output_weight : number, matrix, system or callable, optional
+        The error is that of ``output_weight * model * input_weight``. A callable takes the
+        parameters, and gives one of the others. The members stay unweighted.
+    match : array_like, optional
+        Frequencies in rad/s at which members have the plant's response. ``[0]`` keeps its static
+        gain.
     coordinates : {"balanced", "fixed"}
         "balanced" states need the lowest order, but jump from one p to the next. "fixed" ones mean
         the same at every p, as gain scheduling and ``family.lpv()`` need.
@@ -91,6 +106,11 @@ def reduce(
     property_name(preserve)
     signals = factory.signals
     supply = Supply.of(preserve, box, factory.first.system.D.shape)
+    goal = goal.for_loop(factory, error, output_weight, input_weight, match)
+    if supply is not None and len(goal.match):
+        raise ReductionError(
+            f"match changes B or C, which may lose {supply.name}. Leave out match or preserve."
+        )
     measure = goal.measure(signals.step)
     routes = Routes(Sampler(factory, measure), goal, supply, workers)
     attempt = routes.run()
@@ -101,10 +121,26 @@ def reduce(
         warn("The family's offsets are not carried over. To keep them, reduce its grid again.")
     generator = _generator(realization, box, measure.band)
     notes = [*routes.notes, *attempt.copy.notes, *attempt.plan.notes()]
+    notes += _measure_notes(goal, factory, realization)
     check = replace(attempt.check, error=attempt.error)
     family = checked_family(factory, realization, generator, certificate, check, notes)
     unstable = certificate.evidence.startswith(_UNSTABLE)
     return replace(family, _has_plants_modes=not goal.fixed, _keeps_unstable=unstable)
+
+
+def _measure_notes(goal: Goal, factory: Factory, members: Realization) -> list[str]:
+    """What the errors are, and how well `match` holds against the plant's own output."""
+    name = {"peak": "peak errors", "relative": "relative errors", "gap": "nu-gaps"}[goal.kind]
+    notes = [f"Errors are {name}, with any weights applied."] if goal.criteria else []
+    misses = []
+    for point in factory.box.scatter(3, seed=17) if len(goal.match) else ():
+        plant, member = factory(point), members(point)
+        for shift in member.points(goal.match).tolist():
+            exact, found = (transfer(system, shift) for system in (plant, member))
+            misses.append(np.abs(exact - found).max() / (np.abs(exact).max() or 1.0))
+    return notes + [f"At match, members differ from the plant by {max(misses or [0]):.1e}."] * bool(
+        misses
+    )
 
 
 def _shortfall(attempt: Attempt, goal: Goal) -> str:

@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import cached_property
 
 import numpy as np
 
 from ..core.errors import NotSmoothError, warn
+from ..core.linalg.criteria import Shaped
 from ..core.parallel import Workers
 from ..following.copies import PlantCopy, exact_copy, piecewise_copy
 from ..following.samples import Sampler
@@ -23,6 +25,8 @@ _FINER = 0.03
 _ARITHMETIC = 1e-8
 # Rounding in the plant's own response would keep a piecewise copy from getting any closer.
 _FINEST = 1e-10
+# Members match the copy, which is then made this much closer: to about 1e-8 at the default tol.
+_MATCHED = 1e-4
 # For one parameter, and twice that for each of several. A plant that needs a higher degree is
 # followed more cheaply in pieces.
 _EXACT_SAMPLES = 80
@@ -105,7 +109,9 @@ class Routes:
         if goal.order is not None:
             states = self._sampler.factory.first.system.order
             check_order(goal.order, states, "order=", "Ask for a lower order")
-        accuracy = max(SHARE * (goal.tol or 1e-5), _ARITHMETIC)
+        accuracy = max(
+            SHARE * (goal.tol or 1e-5) * (self._strictness if self._small else 1), _ARITHMETIC
+        )
         copy = exact_copy(
             self._sampler,
             accuracy,
@@ -132,7 +138,7 @@ class Routes:
             if "pieces" in name and last.copy.error > 8 * SHARE * self._needed():
                 return None
         self._sampler = self._sampler.surveyed()
-        accuracy = max(share * self._needed(), _FINEST)
+        accuracy = max(share * self._needed() * self._strictness, _FINEST)
         given = self._sampler, accuracy, self._hard, self._workers, self._supply is not None
         copy = (
             copy_in_common_states(*given, share < SHARE)
@@ -140,6 +146,16 @@ class Routes:
             else piecewise_copy(*given)
         )
         return self._attempt(copy, share)
+
+    @cached_property
+    def _strictness(self) -> float:
+        """Copies are made by the plain peak: by how much closer the user's criterion needs them."""
+        box, ratios = self._sampler.box, [_MATCHED if len(self._goal.match) else 1.0]
+        for point in (box.low, box.center, box.high) if self._goal.criteria else ():
+            s = self._sampler(point)
+            if isinstance(shaped := s.measure.at(point, s.dense, s.rounding), Shaped):
+                ratios.append(shaped.least_allowance / (s.reference.peak() or np.inf) or 1.0)
+        return min(ratios)
 
     def _has_matrices(self, attempt: Attempt) -> bool:
         return attempt.copy.has_matrices_of(self._sampler(attempt.check.point))

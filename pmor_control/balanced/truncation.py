@@ -6,12 +6,14 @@ import numpy as np
 
 from ..core.arrays import Array
 from ..core.errors import ReductionError, warn
-from ..core.linalg.balancing import Balanced
+from ..core.linalg.balancing import Balanced, Balancings
+from ..core.linalg.criteria import CriterionTable, Shaped
 from ..core.linalg.modes import in_parallel
 from ..core.linalg.norms import Band
 from ..core.linalg.subspaces import orthonormal
 from ..core.linalg.system import System, split_at_minus_one
 from ..core.records import record
+from ..moments.matched import Matched
 from ..plants.parametric import ParametricSystem
 
 
@@ -33,6 +35,11 @@ class Truncation:
     """If that is proven, all unstable modes are artefacts."""
     one_sided: bool = False
     """Whether E is a storage matrix that the members must inherit, by Galerkin projection."""
+    criteria: CriterionTable | None = None
+    """What weights the Gramians in the place of `weights`."""
+    enough: float = 0.0
+    """An error by the criterion at which no better member is looked for."""
+    matched: Matched | None = None
 
     def __call__(self, point: Array) -> System:
         return self.member(*self.balance(point), point)
@@ -43,11 +50,29 @@ class Truncation:
         if self.one_sided and system.E is not None:
             inverse = np.linalg.inv(np.linalg.cholesky(system.E).T)
             system = system.project(inverse, inverse)
+        if self.criteria is not None:
+            shaped = Shaped(system.continuous(), self.band, self.rounding, self.criteria(point))
+            choices = Balancings(shaped, self.rounding)
+            balanced = replace(choices.first, choices=choices)
+            weak = self.negligible * shaped.least_allowance if balanced.others.order else 0.0
+            return system, balanced.without_weak(weak)
         balanced = Balanced.of(system.continuous(), self.rounding, self.weights, self.band)
         level = self.negligible * balanced.hsv.max(initial=0) / self.weights.max()
         return system, balanced.without_weak(level)
 
     def member(self, system: System, balanced: Balanced, point: Array) -> System:
+        """No weighted truncation has an error bound, so under a criterion each is measured."""
+        if (choices := balanced.choices) is None:
+            return self._truncated(system, balanced, point)
+        found = []
+        for choice in choices:
+            member = self._truncated(system, replace(choice, others=balanced.others), point)
+            found.append((choices.reference.error(member.continuous(), self.weights), member))
+            if found[-1][0] <= self.enough:
+                break
+        return min(found, key=lambda pair: pair[0])[1]
+
+    def _truncated(self, system: System, balanced: Balanced, point: Array) -> System:
         box, others = self.model.box, balanced.others
         if others.order and self.plant_is_stable and box.contains(point):
             warn(
@@ -69,7 +94,13 @@ class Truncation:
             V = orthonormal(np.hstack([others.right, leading]))
             return _padded(system.project(V, V), self.order)
         reduced = balanced.reduced(room, self.rounding).discrete(system.dt)
-        return _padded(in_parallel(reduced, edge) if edge and edge.order else reduced, self.order)
+        kept = balanced.hsv[: reduced.order - others.order]
+        member = _padded(in_parallel(reduced, edge) if edge and edge.order else reduced, self.order)
+        if self.matched is None:
+            return member
+        costs = np.full((2, self.order), np.inf)
+        costs[:, others.order : reduced.order] = np.sqrt(kept)
+        return self.matched.applied(member, point, costs)
 
 
 def _padded(member: System, order: int) -> System:

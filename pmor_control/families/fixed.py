@@ -14,6 +14,7 @@ from ..core.linalg.system import System
 from ..core.records import record
 from ..guarantees.certificate import Certificate
 from ..guarantees.varying import constant_storage
+from ..moments.matched import Matched
 from ..plants.parametric import ParametricSystem
 
 
@@ -38,6 +39,10 @@ class FixedForm:
     """Why no proof for these members would speak for the plant while p moves."""
     chosen: str | None = None
     """Why the states are not a projection of the user's own."""
+    matched: tuple[Matched, ...] = ()
+    """One for each model, if the members are to match the plant."""
+    costs: Array | None = None
+    """Of a change of each state's C and B; see `Matched.applied`."""
 
     @property
     def order(self) -> int:
@@ -62,7 +67,8 @@ class FixedForm:
         row = model.features.values(point[None])[0] @ self._tables[k]
         M = row[: (n + outputs) * (n + inputs)].reshape(n + outputs, -1)
         top = M[:n] if model.E is None else np.linalg.solve(row[M.size :].reshape(n, n), M[:n])
-        return System(top[:, :n], top[:, n:], M[n:, :n], M[n:, n:], None, model.dt)
+        member = System(top[:, :n], top[:, n:], M[n:, :n], M[n:, n:], None, model.dt)
+        return member if self.costs is None else self.matched[k].applied(member, point, self.costs)
 
     def operating_point(self, point: Array) -> list[Array]:
         """x0, dx0, u0 and y0; zeros where there are none."""

@@ -163,7 +163,7 @@ class Copy:
             sample = self.samples[self._used[j]]
             channels = sample.measure.channels(systems[j])
             tables.append(self._layout.sensitivities(systems[j], sample.reference, channels))
-        return np.maximum(np.median(tables, axis=0), self._least_weights)
+        return np.asarray(np.maximum(np.median(tables, axis=0), self._least_weights))
 
     @cached_property
     def _least_weights(self) -> Array:

@@ -119,12 +119,13 @@ class LastCheck:
 
     def _one(self, sample: Sample, member: System, solves: int) -> Check:
         if sample.small:
-            error, omega = sample.error(member)
-            error = (
-                np.inf
-                if not sample.silent and sample.other_modes(member, self.keeps_modes)
-                else error
+            error, omega = (
+                sample.error(member)
+                if sample.measure.criteria is None or sample.silent
+                else _guided(sample, member, Guide(sample.dense, sample.rounding, False), 6)
             )
+            if not sample.silent and sample.other_modes(member, self.keeps_modes):
+                error = np.inf
         elif sample.silent:
             error, omega = sample.of(sample.given.system.static()).error(member)
         elif self.guide is None:
@@ -137,18 +138,21 @@ class LastCheck:
 def _guided(sample: Sample, member: System, guide: Guide, solves: int) -> tuple[float, float]:
     """Direct solves where the guide sees the worst error, at resonances, and across the band."""
     weights, (response, poles) = sample.measure.channels(member), curve(member)
-    reference = sample.measure.reference(guide.system, guide.rounding)
+    reference = sample.measure.at(sample.point, guide.system, guide.rounding)
     own = curve(guide.system)[0] if member.dt else None
     error, where = reference.worst(response, poles, weights, own)
+    if error < 1 and reference.winds(member.continuous()):
+        return 1.0, where
     if guide.trusted and not solves:
         return error, where
     # The draw differs from point to point, so that together they cover the band.
     rng = np.random.default_rng(np.sort(sample.point).view(np.uint64))
     grid = reference.grid(spacing=1.0)
     chances = gains(reference.bounded(grid) * weights) + 1e-300
+    chances = chances if sample.measure.criteria is None else np.ones(len(grid))
     count = min(int(np.clip(solves, 1 if guide.trusted else 6, 6)) - 1, len(grid))
     omega = np.append(where, rng.choice(grid, count, replace=False, p=chances / chances.sum()))
-    errors = reference.misses(sample.values(omega), response(omega), weights)
+    errors = reference.misses(omega, sample.values(omega), response(omega), weights)
     return max((error, where), (float(errors.max()), float(omega[errors.argmax()])))
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -9,6 +10,7 @@ import numpy as np
 
 from ..core.arrays import Array
 from ..core.limits import SMALL
+from ..core.linalg.criteria import Criterion, Shaped
 from ..core.linalg.descriptor import with_regular_mass
 from ..core.linalg.minimal import Minimal, without_fast_modes, without_hidden_instability
 from ..core.linalg.modes import axis_rounding
@@ -44,8 +46,18 @@ class Measure:
     """Poles faster than this scatter from call to call, and count as static gains."""
     typical: float = 1.0
     """The plant's peak at an ordinary point."""
+    criteria: Callable[[Array], Criterion] | None = None
+    """The user's criterion at each point, where it is not the plain peak."""
+
+    def at(self, point: Array, system: System, rounding: float) -> Reference:
+        """What members at `point` are judged by."""
+        if self.criteria is None:
+            return self.reference(system, rounding)
+        rounding = max(rounding, self.blur)
+        return Shaped(system.continuous(), self.band, rounding, self.criteria(point))
 
     def reference(self, system: System, rounding: float) -> Reference:
+        """By the plain peak, in which copies of the plant are made."""
         return Reference(system.continuous(), self.band, max(rounding, self.blur), self.lift)
 
     def channels(self, system: System) -> Array:
@@ -167,7 +179,7 @@ class Sample:
         # The decomposition finds the place. Direct solves, there and across the band, vouch for it.
         grid = reference.grid(spacing=1.0)
         omega = np.append(where, grid[np.linspace(0, len(grid) - 1, 6).astype(int)[1:-1]])
-        errors = reference.misses(self.values(omega), response(omega), weights)
+        errors = reference.misses(omega, self.values(omega), response(omega), weights)
         return max((error, where), (float(errors.max()), float(omega[errors.argmax()])))
 
 

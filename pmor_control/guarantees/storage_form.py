@@ -12,6 +12,7 @@ from ..core.functions.axes import Axes
 from ..core.functions.discovery import discover
 from ..core.functions.features import Expansion, Polynomials, combine
 from ..core.functions.interpolation import Interpolator
+from ..core.linalg.criteria import Criterion
 from ..core.linalg.definite import is_positive_definite, is_symmetric, symmetric_part
 from ..core.linalg.kinematics import Kinematics
 from ..core.linalg.modes import axis_rounding
@@ -50,12 +51,13 @@ class StorageForm:
         rounding: float | None = None,
         band: Band = EVERYWHERE,
         lift: bool = False,
+        criteria: Callable[[Array], Criterion] | None = None,
     ) -> GreedySearch:
         """The search for an intermediate model of `system`."""
         rounding = (
             axis_rounding(self.system.at(self.system.box.center)) if rounding is None else rounding
         )
-        return GreedySearch(self.system, workers, rounding, band, self.kinematics, lift)
+        return GreedySearch(self.system, workers, rounding, band, self.kinematics, lift, criteria)
 
     def states(self, vectors: Array) -> Array:
         return vectors if self.frame is None else np.asarray(self.frame @ vectors)

@@ -15,6 +15,7 @@ import numpy as np
 
 from ..core.arrays import EPS, Array
 from ..core.limits import LARGEST_BASIS
+from ..core.linalg.criteria import Criterion, Shaped
 from ..core.linalg.kinematics import Kinematics
 from ..core.linalg.modes import image_rate
 from ..core.linalg.norms import EVERYWHERE, Band, Reference, channel_weights
@@ -78,8 +79,9 @@ class GreedySearch:
         band: Band = EVERYWHERE,
         kinematics: Kinematics | None = None,
         lift: bool = False,
+        criteria: Callable[[Array], Criterion] | None = None,
     ) -> None:
-        self._lift = lift
+        self._lift, self._criteria = lift, criteria
         self._plant, self._workers, self._band = plant, workers, band
         self._kinematics, self._rounding = kinematics, rounding
         self._space = Subspace(plant.order, 1e-11)
@@ -113,7 +115,8 @@ class GreedySearch:
                 break
             points = self._candidates(turn)
             references = self._small_work.map(self._reference, points)
-            self._weights = channel_weights(references)
+            if self._criteria is None:
+                self._weights = channel_weights(references)
             target = max(accuracy(references), FINEST_ACCURACY)
             cases = list(zip(points, references, strict=True))
             batch = self._audit(cases, target, turn) if clean >= needed else self._worst(cases)
@@ -145,7 +148,10 @@ class GreedySearch:
         return np.vstack([corners, box.scatter(2 + 2 * box.dim, seed=100 + turn)])
 
     def _reference(self, point: Array) -> Reference:
-        return Reference(self._model.at(point).continuous(), self._band, self._rounding, self._lift)
+        image = self._model.at(point).continuous()
+        if self._criteria is not None:
+            return Shaped(image, self._band, self._rounding, self._criteria(point))
+        return Reference(image, self._band, self._rounding, self._lift)
 
     def _worst(self, cases: list[tuple[Array, Reference]]) -> list[_Sample]:
         # A second suspect at one parameter value often shares the cause of the first.
@@ -168,16 +174,19 @@ class GreedySearch:
             size = gains(fine.bounded(grid) * self._weights).max() or 1.0
             flanks = (fine.response(1j * (poles.imag + side * poles.real)) for side in (-1, 1))
             heights = gains((next(flanks) - next(flanks)) * self._weights)
-            sharp += [(w, point, fine, size) for w in poles.imag[heights > target * size]]
-            swings = gains(np.diff(fine.response(1j * grid), axis=0) * self._weights)
-            broad += [(w, point, fine, size) for w in grid[1:][swings > target * size]]
+            values = fine.response(1j * grid)
+            sizes = fine.allowance(grid, values, self._weights, size) if self._criteria else size
+            least = np.interp(poles.imag, grid, sizes + 0 * grid)
+            sharp += [(w, point, fine, size) for w in poles.imag[heights > target * least]]
+            swings = gains(np.diff(values, axis=0, prepend=values[:1]) * self._weights)
+            broad += [(w, point, fine, size) for w in grid[swings > target * sizes]]
         samples = []
         for places, most in ((broad, _BATCH), (sharp, max(3 * _BATCH, self._space.rank // 12))):
             places.sort(key=lambda place: place[0])
             for stratum in np.array_split(np.arange(len(places)), most)[: len(places)]:
                 w, point, fine, size = places[rng.choice(stratum)]
                 value = fine.response(1j * np.array([w]))
-                size = max(size, fine.local_scale(value * self._weights)[0])
+                size = fine.allowance(np.array([w]), value, self._weights, size)[0]
                 samples.append(_Sample(point, w, 0.0, value[0], size))
         return samples or self._worst(cases)
 
@@ -189,7 +198,7 @@ class GreedySearch:
         values, other = fine.response(1j * omega), coarse(1j * omega)
         # A spurious resonance of one model must not inflate the size.
         sizes = np.minimum(gains(fine.bounded(omega) * self._weights), gains(other * self._weights))
-        sizes = np.maximum(sizes.max() or 1.0, fine.local_scale(values * self._weights))
+        sizes = fine.allowance(omega, values, self._weights, sizes.max())
         estimates = gains((values - other) * self._weights) / sizes
         suspects = []
         for _ in range(max(_BATCH, self._space.rank // 30)):

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.linalg
 
 from ..arrays import EPS, Array
+from .criteria import Shaped
 from .least_squares import triangular
 from .lyapunov import gramian_factor
 from .modes import Part, all_modes, are_stable, in_parallel, slow_count, with_exact_integrators
@@ -31,6 +33,8 @@ class Balanced:
     feedthrough: Array
     slow: int = 0
     """How many leading states were balanced apart, because they drown the others in rounding."""
+    choices: Balancings | None = None
+    """Under a criterion: all the balancings to choose from."""
 
     @classmethod
     def of(
@@ -94,6 +98,27 @@ class Balanced:
         return in_parallel(with_exact_integrators(self.others, rounding), stable)
 
 
+class Balancings:
+    """Those by the criterion of `reference`, with `hsv` in its units. Each is made on demand."""
+
+    def __init__(self, reference: Shaped, rounding: float) -> None:
+        self.reference, modes = reference, all_modes(reference.system)
+        stable, others = modes.split(are_stable(modes.poles, rounding))
+        none = [(stable.system.A, stable.system.A)]
+        self._pending = iter(reference.factors(stable.system) if stable.order else none)
+        self.first = Balanced(
+            stable, others, *_directions(*next(self._pending)), reference.system.D
+        )
+        self._known = [self.first]
+
+    def __iter__(self) -> Iterator[Balanced]:
+        yield from list(self._known)
+        for factors in self._pending:
+            hsv, left, right = _directions(*factors)
+            self._known.append(replace(self.first, hsv=hsv, left=left, right=right))
+            yield self._known[-1]
+
+
 def joint_balance(sights: list[Array], reaches: list[Array]) -> tuple[Array, Array, Array]:
     """W and V that balance the sums of Gramians with these factors, and their Hankel values."""
     sight, reach = (triangular(np.hstack(blocks).T).T for blocks in (sights, reaches))
@@ -114,7 +139,10 @@ def _balance(stable: System, weights: Array, band: Band) -> tuple[Array, Array, 
         reach = gramian_factor(joined, np.vstack([B @ F.D, F.B]).T, True)[: len(T)]
     else:
         reach = gramian_factor(T, B.T, transpose=True)
-    sight = gramian_factor(T, C)
+    return _directions(reach, gramian_factor(T, C))
+
+
+def _directions(reach: Array, sight: Array) -> tuple[Array, Array, Array]:
     try:
         U, hsv, Vt = np.linalg.svd(sight.T @ reach, full_matrices=False)
     except np.linalg.LinAlgError:

@@ -95,7 +95,15 @@ class Reference:
         """Near a pole on the axis, errors in `values` are relative to these and not the peak."""
         return gains(values) if self._infinite or self._share < 1 else np.zeros(len(values))
 
-    def misses(self, values: Array, other: Array, weights: Array) -> Array:
+    def allowance(self, omega: Array, values: Array, weights: Array, peak: float) -> Array:
+        """What an error in `values` is relative to, where with `weights` they have this `peak`."""
+        return np.maximum(peak or 1.0, self.local_scale(values * weights))
+
+    def winds(self, other: System) -> bool:
+        """Whether `other` is far off for a reason that no single frequency shows."""
+        return False
+
+    def misses(self, omega: Array, values: Array, other: Array, weights: Array) -> Array:
         """The relative error of `other` at each frequency, the worse of with `weights` and not."""
 
         def relative(scales: Array | float) -> Array:
@@ -117,7 +125,7 @@ class Reference:
 
         def miss(omega: Array) -> Array:
             values = self.response(1j * omega) if own is None else own(omega)
-            return self.misses(values, other(omega), weights)
+            return self.misses(omega, values, other(omega), weights)
 
         return peak(miss, self.grid(poles[~on_axis(poles, self._rounding)]))
 
