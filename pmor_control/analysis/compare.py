@@ -130,7 +130,7 @@ class Comparison:
         input, output : int or str
             The channel of the Bode and step plots, by index or by name.
         ax : Axes or array of Axes, optional
-            Where to draw: two for "bode", "error" and "closed loop", four for the overview, else one.
+            Where to draw: four for the overview; two for "bode", "error" and "closed loop".
         title : str, optional
             The figure's title.
 

@@ -1,62 +1,34 @@
-"""Fixed coordinates: one pair of bases that balances the Gramians summed over the range."""
+"""Fixed coordinates: members that one pair of bases projects the plant to, at every p."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 
-from ..core.arrays import Array
 from ..core.errors import ReductionError
 from ..core.limits import SMALL
-from ..core.linalg.balancing import joint_balance
-from ..core.linalg.least_squares import triangular
-from ..core.linalg.modes import are_stable, unstable_count
-from ..core.linalg.subspaces import orthonormal
-from ..core.linalg.system import System
+from ..core.linalg.modes import unstable_count
 from ..core.parallel import Workers
 from ..families.fixed import FixedForm
 from ..families.linear import Realization
 from ..following.copies import PlantCopy
 from ..following.samples import Sampler
-from ..grids.offsets import Offsets
 from ..guarantees.certificate import Certificate
+from ..guarantees.diagnosis import LackingError
 from ..guarantees.storage import StorageSearch, joint_certificate
 from ..guarantees.supply import Supply
 from ..guarantees.varying import constant_storage, destabilising_switch
-from ..moments.matched import TooFewStatesError
 from ..plants.checked import CheckedPlant
-from ..plants.parametric import ParametricSystem
+from .bases import BasisSearch
 from .common_states import CommonStates, chosen_states
 from .goal import Goal
-from .gramians import Case, Gramians
 from .intermediate import PROVEN_UP_TO, Intermediate
-from .order import MARGIN
-
-_MOVING = 10  # times tol, for a p that jumps: one per cent by default, and few states more
-_ROUNDS = 8  # of raising the weights of the worst points: the first few gain nearly all
-
-
-@dataclass(frozen=True, eq=False)
-class _Cut:
-    """Two bases, the weights of the cases that gave them, and their largest error."""
-
-    left: Array
-    right: Array
-    weights: Array
-    error: float
-    accurate: int
-    """The least order that was accurate, whether stable or not."""
-
-    @property
-    def order(self) -> int:
-        return int(self.right.shape[1])
 
 
 class FixedPlan:
-    """Finds the bases and their order. With a `supply` they are equal, which keeps the storage."""
+    """The members for one copy of the plant, and what can be said of them."""
 
     def __init__(
         self,
@@ -73,42 +45,23 @@ class FixedPlan:
                 "some are algebraic. Leave keep_basis out."
             )
         self._copy, self._firsts, self._goal, self._supply = copy, firsts, goal, supply
-        self._factory, measure = sampler.factory, sampler.measure
-        self._offsets: Offsets | None = getattr(self._factory.plant, "_offsets", None)
-        self._chosen = chosen_states(self._factory, copy)
+        self._factory, self._chosen = sampler.factory, chosen_states(sampler.factory, copy)
         self._rounding = max(first.rounding for first in firsts)
         self._common = common = CommonStates.of(copy, firsts, supply is not None)
-        self._channels = measure.channels(copy.at(copy.box.center))
-        self._gramians = Gramians(measure, self._channels, self._rounding)
-        box, size = copy.box, common.models[0].order
-        # Fewer for a large model, whose balancing costs the cube of its size.
-        count = int(np.clip(5e7 / size**3, 8, 24) * np.sqrt(box.dim))
-        unstable = [first.unstable_at[:1] for first in firsts[:4]]
-        points = np.vstack([box.survey(count, seed=13), copy.fresh_points(9), *unstable])
-        workers = workers.suited_to(common.models[0].A.terms[0])
-        self._cases = workers.map(self._case, points, "Balancing")
-        self._weights = np.ones(len(points))
-        self._scan = box.scatter(64, seed=14)[: 64 * (not supply and not self._has_unstable)]
-        self._bases = self._settle()
-
-    @property
-    def _has_unstable(self) -> bool:
-        return any(case.unstable for case in self._cases)
+        self._search = BasisSearch(copy, firsts, common, goal, supply is not None, sampler, workers)
+        self.expected, self.improve = self._search.expected, self._search.improve
 
     @property
     def keeps_unstable(self) -> bool:
-        """Modes that are not stable are kept only where they can show in the outputs."""
-        models = self._projected(*self._bases).models
-        members = (self._at(models, case.point) for case in self._cases if case.unstable)
-        return any(unstable_count(member, self._rounding) for member in members)
+        return self._search.keeps_unstable
 
     @property
     def size(self) -> int:
-        return int(self._bases[1].shape[1])
+        return self._search.size
 
     def members(self) -> FixedForm:
-        (left, right), common, order = self._bases, self._common, self._goal.order or 0
-        plain = self._projected(left, right)
+        (left, right), common, order = self._search.bases, self._common, self._goal.order or 0
+        plain = self._search.projected(left, right)
         models = plain.models
         idle = max(order - right.shape[1], 0)
         reduction = np.pad(left.T @ common.reduction, ((0, idle), (0, 0)))
@@ -123,7 +76,7 @@ class FixedPlan:
             form = replace(form, supply=self._supply.name)
         if self._goal.keep_basis:
             form = replace(form, reduction=reduction, basis=basis)
-        if (offsets := self._offsets) is None:
+        if (offsets := self._search.offsets) is None:
             return form
         n = offsets.states
         form = replace(
@@ -137,20 +90,6 @@ class FixedPlan:
                 form, remainder=offsets.tabulated(lambda v: v[:n] - basis @ (reduction @ v[:n]))
             )
         return form
-
-    def expected(self, point: Array) -> float:
-        return self._error(self._case(point), self._projected(*self._bases))
-
-    def improve(self, point: Array) -> bool:
-        """Take in a point at which the members failed. False where the bases are not at fault."""
-        case, form = self._case(point), self._projected(*self._bases)
-        passes = self._error(case, form) <= self._target and self._is_stable(case, form)
-        if passes or self.size == self._common.models[0].order:
-            return False
-        self._cases.append(case)
-        self._weights = np.append(self._weights, self._weights.max())
-        self._bases = self._settle()
-        return True
 
     def proof(self, name: str | None, members: Realization) -> Certificate | None:
         """For frozen p."""
@@ -171,33 +110,28 @@ class FixedPlan:
         for model in members.models:
             if any(unstable_count(model.at(p), self._rounding) for p in model.box.survey(4)):
                 return None
-            storages.append(
-                StorageSearch(
-                    CheckedPlant(model, signals, False), None, Workers(1, False)
-                ).complete()
-            )
+            search = StorageSearch(CheckedPlant(model, signals, False), None, Workers(1, False))
+            try:
+                storages.append(search.complete())
+            except LackingError:
+                return None  # Each member is then checked as it is built.
         return joint_certificate(storages, name, "", "the members")
 
     def notes(self) -> list[str]:
-        bases = "basis" if np.array_equal(*self._bases) else "pair of bases"
+        bases = "basis" if np.array_equal(*self._search.bases) else "pair of bases"
         notes = [f"One {bases} serves every p, cut from {self._common.models[0].order} states."]
         notes += [self._chosen] if self._chosen else []
         if self._factory.given(self._copy.box.center).polynomials is not None:
             notes.append("A transfer function has no states, so those of a companion form serve.")
         if self._goal.keep_basis:
-            (left, right), basis = self._bases, self._common.basis
+            (left, right), basis = self._search.bases, self._common.basis
             fields = [
-                (basis @ c.reach, basis @ right @ (left.T @ c.reach)) for c in self._cases[:6]
+                (basis @ c.reach, basis @ right @ (left.T @ c.reach))
+                for c in self._search.cases[:6]
             ]
             miss = max(np.linalg.norm(x - found) / (np.linalg.norm(x) or 1) for x, found in fields)
             notes.append(f"Under white noise, to_full misses the state by about {miss:.1e}, RMS.")
         return notes
-
-    @property
-    def _target(self) -> float:
-        spent = max(first.error for first in self._firsts)
-        tol = self._goal.tol or 0.0
-        return max(MARGIN * tol - spent, min(spent, tol / 2), 1e-13)
 
     @cached_property
     def _divergence(self) -> str | None:
@@ -205,124 +139,13 @@ class FixedPlan:
         box = self._copy.box
         if self._chosen or self._factory.given(box.center).polynomials is not None:
             return "The library chose the states, so nothing is known of the plant while p moves."
-        if self._has_unstable:
+        if self._search.has_unstable:
             return "The plant is not asymptotically stable."
         if self._common.models[0].order > SMALL or self._supply:
             return None
         points = np.vstack([box.corners(2 if box.dim == 1 else 4), box.center])
-        systems = [self._at(self._common.models, point) for point in points]
+        systems = [self._search.at(self._common.models, point) for point in points]
         if (found := destabilising_switch(systems)) is None:
             return None
         values = " and ".join(box.describe(points[k]) for k in found[:2])
         return f"The plant diverges if it switches between {values} every {found[2]:.3g} s."
-
-    def _at(self, models: Sequence[ParametricSystem], point: Array) -> System:
-        k, point = self._copy.cells.locate(point)
-        return models[k].at(point)
-
-    def _case(self, point: Array) -> Case:
-        system = self._at(self._common.models, point)
-        drives = np.zeros((system.order, 0))
-        if self._offsets is not None:
-            drives = self._common.reduction @ self._offsets.drives(point, system.dt)
-        return self._gramians.case(point, system, drives)
-
-    def _projected(self, left: Array, right: Array) -> FixedForm:
-        models = tuple(m.project(left, right, m.E is None) for m in self._common.models)
-        matched = tuple(first.matched for first in self._firsts if first.matched)
-        if not matched:
-            return FixedForm(self._copy.cells, models)
-        costs = [
-            np.linalg.norm(np.hstack([basis.T @ factor for factor in factors]), axis=1)
-            for basis, factors in (
-                (left, [case.reach for case in self._cases]),
-                (right, [case.sight for case in self._cases]),
-            )
-        ]
-        return FixedForm(self._copy.cells, models, matched=matched, costs=np.array(costs) + 1e-300)
-
-    def _error(self, case: Case, form: FixedForm) -> float:
-        try:
-            member = form(case.point) if form.matched else self._at(form.models, case.point)
-        except TooFewStatesError:
-            return np.inf
-        return case.reference.error(member.continuous(), self._channels)
-
-    def _switching_error(self, left: Array, right: Array) -> float:
-        """What the bases lose of a state that is driven at one p and seen at another."""
-        reach, sight = self._means
-        return float(np.linalg.norm(sight.T @ (reach - right @ (left.T @ reach)), 2))
-
-    @cached_property
-    def _means(self) -> tuple[Array, Array]:
-        """Factors of the mean Gramians."""
-        reach, sight = (
-            triangular(np.hstack(factors).T).T / np.sqrt(len(factors))
-            for factors in zip(*((case.reach, case.sight) for case in self._cases), strict=True)
-        )
-        return reach, sight
-
-    def _is_stable(self, case: Case, form: FixedForm) -> bool:
-        """Apart from the modes that are not stable in the plant."""
-        poles = self._at(form.models, case.point).image_poles()
-        return int((~are_stable(poles, 0.0)).sum()) <= case.unstable
-
-    def _all_stable(self, form: FixedForm) -> bool:
-        return all(self._is_stable(case, form) for case in self._cases) and not any(
-            unstable_count(self._at(form.models, point), 0.0) for point in self._scan
-        )
-
-    def _settle(self) -> tuple[Array, Array]:
-        """Two bases are more accurate. One keeps a storage, and so may be stable sooner."""
-        best = self._reweighted(one_sided=self._supply is not None)
-        if best.order > best.accurate or best.error == np.inf:
-            best = min(best, self._reweighted(one_sided=True), key=self._rank)
-        self._weights = best.weights
-        return best.left, best.right
-
-    def _rank(self, cut: _Cut) -> tuple[float, float]:
-        return cut.order if cut.error <= self._target else np.inf, cut.error
-
-    def _reweighted(self, one_sided: bool) -> _Cut:
-        """The best of a few rounds, in each of which the worst points count for more."""
-        cuts: list[_Cut] = []
-        weights = self._weights
-        for _ in range(_ROUNDS):
-            pairs = list(zip(np.sqrt(weights), self._cases, strict=True))
-            left, right, _ = joint_balance(
-                [root * case.sight for root, case in pairs],
-                [root * case.reach for root, case in pairs],
-            )
-            if one_sided:
-                left = right = orthonormal(right)
-            cuts.append(cut := self._least(left, right, weights, cuts))
-            below = self._errors(left, right, max(cut.accurate - (not self._goal.order), 1))
-            below = np.minimum(below, 10 * np.median(below[np.isfinite(below)].tolist() or 1))
-            weights = weights * np.clip(below / (below.max() or 1), 0.1, 1) ** 0.7
-            weights /= weights.max()
-        return min(cuts, key=self._rank)
-
-    def _errors(self, left: Array, right: Array, order: int) -> Array:
-        form = self._projected(left[:, :order], right[:, :order])
-        return np.array([self._error(case, form) for case in self._cases])
-
-    def _least(self, left: Array, right: Array, weights: Array, earlier: list[_Cut]) -> _Cut:
-        """The first columns of the bases that are accurate and stable, or else all of them."""
-        most = min(self._goal.order or left.shape[1], left.shape[1])
-        start = earlier[-1].accurate - 4 if earlier else 1
-        hardest, accurate = self._cases[0], most
-        for order in range(most if self._goal.order else min(max(start, 1), most), most + 1):
-            form = self._projected(left[:, :order], right[:, :order])
-            if order < most and (
-                self._error(hardest, form) > self._target
-                or self._switching_error(left[:, :order], right[:, :order]) > _MOVING * self._target
-            ):
-                continue
-            if (stable := self._all_stable(form)) or order <= accurate or order == most:
-                errors = np.array([self._error(case, form) for case in self._cases])
-                hardest, passes = self._cases[int(errors.argmax())], errors.max() <= self._target
-                accurate = min(accurate, order) if passes else accurate
-                if passes and stable:
-                    break
-        error = float(errors.max()) if stable else np.inf
-        return _Cut(left[:, :order], right[:, :order], weights, error, accurate)
