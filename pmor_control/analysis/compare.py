@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from ..core.arrays import Array
 from ..core.errors import ReductionError, warn
+from ..core.linalg.modes import on_axis
 from ..core.linalg.norms import EVERYWHERE, Reference
 from ..core.linalg.system import System, warped_frequency
 from ..core.parallel import Workers, single_threaded_blas
@@ -108,6 +109,10 @@ class Comparison:
         heading = f"Relative errors at order {self._family.order}"
         if self._omega is not None:
             heading += f" (H-infinity from {self._omega[0]:.3g} to {self._omega[-1]:.3g} rad/s)"
+        if any(_has_marginal_poles(pair) for pair in self._pairs):
+            heading += (
+                "\nPoles on the axis are left out of the plant's norms, so these may look large"
+            )
         return "\n".join(
             [heading, *_aligned(rows), *(self._loop_table() if self._pairs[0].loops else ())]
         )
@@ -233,6 +238,10 @@ def _with_loops(
             f"{second}. Reduce with error='gap', and the controller as input_weight."
         )
     return pairs
+
+
+def _has_marginal_poles(pair: Pair) -> bool:
+    return bool(on_axis(pair.member.image_poles(), rounding_of(pair.plant, pair.member)).any())
 
 
 def _aligned(rows: list[list[str]]) -> list[str]:

@@ -74,4 +74,9 @@ class Loop:
         factors = -1 / real[(real < -_FAR) & (real > -1 / _FAR)]
         phases = np.angle(-crossings(1), deg=True)
         gain = min(factors, key=lambda factor: abs(np.log(factor)), default=np.inf)
-        return float(gain), float(min(phases, key=abs, default=np.inf)), distance
+        # Of two phase margins that are equal but for their sign, the positive one is given.
+        return (
+            float(gain),
+            float(min(phases, key=lambda x: abs(x - 1e-3), default=np.inf)),
+            distance,
+        )

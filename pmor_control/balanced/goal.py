@@ -66,7 +66,7 @@ class Goal:
             np.unique(real_array([] if match is None else match, "match")),
             factory.signals.step,
         )
-        if ((omega < 0) | (omega * dt > np.pi * (1 + 1e-12))).any():
+        if isinstance(match, bool) or ((omega < 0) | (omega * dt > np.pi * (1 + 1e-12))).any():
             raise ReductionError(
                 f"match is {match!r:.60}. Give frequencies in rad/s, none negative, and in "
                 "discrete time none above the Nyquist frequency."

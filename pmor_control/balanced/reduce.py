@@ -26,6 +26,7 @@ from .attempt import WATCHED_UP_TO, Attempt
 from .goal import Goal
 from .routes import Routes
 
+_USELESS = 0.9  # a gap or a relative error of 1 is that of no model at all
 _UNSTABLE = "The plant is not asymptotically stable"
 
 
@@ -117,6 +118,10 @@ def reduce(
     realization, certificate = attempt.realization, _certify(attempt, preserve)
     if routes.misses(attempt):
         warn(_shortfall(attempt, goal))
+    elif goal.kind != "peak" and attempt.error > _USELESS and not goal.tol:
+        warn(
+            f"At this order the error is {attempt.error:.2g}, which says nothing. Raise the order."
+        )
     if goal.fixed and getattr(getattr(plant, "_realization", None), "offsets", None):
         warn("The family's offsets are not carried over. To keep them, reduce its grid again.")
     generator = _generator(realization, box, measure.band)

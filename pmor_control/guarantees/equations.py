@@ -87,7 +87,7 @@ def natural_frame(plant: ParametricSystem) -> Array:
     def factor(pairs: Iterator[tuple[Array, Array]]) -> Array:
         total = 0 * identity
         for A, C in pairs:
-            X = Lyapunov(A).solve(identity / len(A) + C.T @ C / np.vdot(C, C))
+            X = Lyapunov(A).solve(identity / len(A) + C.T @ C / (np.vdot(C, C) or 1))
             total += X / np.trace(X)
         return np.linalg.cholesky(total)
 

@@ -62,7 +62,8 @@ class Block:
             system, own = as_system(value, static=True)
         except (ReductionError, TypeError) as error:
             cause = str(error).replace("A plant", "It").split(" Use NonlinearReducer")[0]
-            raise type(error)(f"{self.name} cannot be used. {cause}") from error
+            hint = " Give a derivative a filter." * ("proper" in cause)
+            raise type(error)(f"{self.name} cannot be used. {cause}{hint}") from error
         unspecified = own.dt is None or (own.dt is True and self.signals.step)
         if system.order and not (unspecified or np.isclose(own.step, self.signals.step, atol=0)):
             raise ReductionError(

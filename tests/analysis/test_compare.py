@@ -96,7 +96,7 @@ def test_steps_that_settle_decades_apart_get_a_logarithmic_time():
 def test_refusals(result):
     family = pmor.reduce(small_synthetic, (0.5, 1), order=2)
     for call, message in [
-        (lambda: result.plot("nyquist"), "kind"),
+        (lambda: result.plot("nichols"), "kind"),
         (lambda: result.plot(input=2), "input is 2"),
         (lambda: pmor.compare(PLANT, family), "own plant"),
         (lambda: pmor.compare(small_synthetic, family, [3]), "outside"),

@@ -142,6 +142,11 @@ def test_an_order_with_a_measure():
     assert family.order == 10 and gap == pytest.approx(family.error_estimate, rel=0.2)
 
 
+def test_an_order_that_is_of_no_use_gets_a_warning():
+    with pytest.warns(pmor.ReductionWarning, match="order"):
+        pmor.reduce(lags, RANGE, 1, error="gap", input_weight=1e5)
+
+
 def lags(p):
     return ct.tf(1, np.poly([-p, -3, -5, -9]))
 
@@ -173,6 +178,7 @@ def lags(p):
         (lags, {"input_weight": PI.sample(0.1)}, "same time base"),
         (lags, {"input_weight": ct.tf([1, 1], 1)}, "input_weight cannot be used"),
         (lambda p: lags(p) * PI, {"match": [0]}, "has a pole"),
+        (lags, {"match": True}, "Give frequencies"),
         (lags, {"match": [-1]}, "none negative"),
         (lags, {"match": [0, 1, 2], "order": 2}, "too few"),
         (lags, {"match": [0], "preserve": pmor.L2Gain(9)}, "Leave out match or preserve"),
