@@ -16,8 +16,8 @@ TESTS = Path(__file__).parent
 EXPORTED = {name: getattr(pmor, name) for name in pmor.__all__ if name != "examples"} | {
     f"examples.{name}": getattr(pmor.examples, name) for name in pmor.examples.__all__
 }
-RETURNED = """Certificate Comparison Explorer LinearFamily MeasuredFamily NonlinearComparison
-NonlinearFamily LPVSystem"""
+RETURNED = """Certificate WorstCase Comparison Explorer LinearFamily MeasuredFamily
+NonlinearComparison NonlinearFamily LPVSystem"""
 METHODS = {"matching", "balanced", "measured", "nonlinear"}
 LAYERS = [
     "core",

@@ -80,9 +80,8 @@ class Attempt:
 
         def guide(sample: Sample) -> Guide:
             k, point = copy.cells.locate(sample.point)
-            return Guide(
-                firsts[k].model.at(point), firsts[k].rounding, copy.has_matrices_of(sample)
-            )
+            reference = firsts[k].reference(point, sample.measure)
+            return Guide(firsts[k].model.at(point), reference, copy.has_matrices_of(sample))
 
         for turn in range(_VALIDATIONS):
             members, more = plan.members(), np.vstack([hard, copy.fresh_points(turn)])

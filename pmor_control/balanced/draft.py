@@ -116,7 +116,7 @@ class Draft:
         self._search = OrderSearch(self.truncation, measure, self._pieces, workers)
 
     def _reference(self, point: Array) -> Reference:
-        return self._measure.at(point, self.first.model.at(point), self.first.rounding)
+        return self.first.reference(point, self._measure)
 
     def _needed(self, balancings: list[tuple[System, Balanced]]) -> float:
         goal = self._goal

@@ -1,7 +1,7 @@
 """The first step of `reduce`: a dense model of moderate size that stands in for the plant."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -46,6 +46,13 @@ class Intermediate:
     matched: Matched | None
     artefacts: bool = False
     """Whether the model has unstable poles that the plant lacks."""
+    _known: dict[bytes, Reference] = field(default_factory=dict)
+
+    def reference(self, point: Array, measure: Measure) -> Reference:
+        """The compression and the last check ask for some of the same points."""
+        if (key := point.tobytes()) not in self._known:
+            self._known[key] = measure.at(point, self.model.at(point), self.rounding)
+        return self._known[key]
 
 
 def intermediate(

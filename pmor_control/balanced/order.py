@@ -1,6 +1,6 @@
 """The third step of `reduce`: the least order at which the members meet the tolerance."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -25,6 +25,8 @@ class _Case:
     system: System
     balanced: Balanced
     reference: Reference
+    errors: dict[int, float] = field(default_factory=dict)
+    """By order, as far as they were asked for."""
 
     @property
     def kept(self) -> int:
@@ -32,6 +34,11 @@ class _Case:
         return self.balanced.others.order + self.system.order - self.reference.system.order
 
     def error(self, truncation: Truncation) -> float:
+        if truncation.order not in self.errors:
+            self.errors[truncation.order] = self._error(truncation)
+        return self.errors[truncation.order]
+
+    def _error(self, truncation: Truncation) -> float:
         if self.kept > truncation.order:
             return np.inf
         try:

@@ -32,7 +32,7 @@ class Guide:
     """A small model that says where a member of a large plant errs most, so that few solves do."""
 
     system: System
-    rounding: float
+    reference: Reference
     trusted: bool
     """Whether it was made from the very matrices that the factory gives."""
 
@@ -119,11 +119,11 @@ class LastCheck:
 
     def _one(self, sample: Sample, member: System, solves: int) -> Check:
         if sample.small:
-            error, omega = (
-                sample.error(member)
-                if sample.measure.criteria is None or sample.silent
-                else _guided(sample, member, Guide(sample.dense, sample.rounding, False), 6)
-            )
+            if sample.measure.criteria is None or sample.silent:
+                error, omega = sample.error(member)
+            else:
+                shaped = sample.measure.at(sample.point, sample.dense, sample.rounding)
+                error, omega = _guided(sample, member, Guide(sample.dense, shaped, False), 6)
             if not sample.silent and sample.other_modes(member, self.keeps_modes):
                 error = np.inf
         elif sample.silent:
@@ -138,7 +138,7 @@ class LastCheck:
 def _guided(sample: Sample, member: System, guide: Guide, solves: int) -> tuple[float, float]:
     """Direct solves where the guide sees the worst error, at resonances, and across the band."""
     weights, (response, poles) = sample.measure.channels(member), curve(member)
-    reference = sample.measure.at(sample.point, guide.system, guide.rounding)
+    reference = guide.reference
     own = curve(guide.system)[0] if member.dt else None
     error, where = reference.worst(response, poles, weights, own)
     if error < 1 and reference.winds(member.continuous()):

@@ -7,7 +7,7 @@ frequency. The sampling, the balancing, the order search and the last check all 
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -16,7 +16,7 @@ from ..arrays import Array
 from ..parameters import ParameterBox
 from ..records import record
 from .least_squares import triangular
-from .loops import graph_poles, in_series
+from .loops import closed, graph_poles, in_series
 from .lyapunov import gramian_factor
 from .norms import EVERYWHERE, Band, Reference
 from .response import Response, gains, resolving_grid
@@ -137,6 +137,9 @@ class Shaped(Reference):
         if self._criterion.kind == "relative":
             # Under a high gain the poles move to the zeros, between which the valleys lie.
             gain = 100 / self._sizes(weighted.response(1j * weighted.grid(spacing=1.0))).min()
+            if (s := weighted.system).D.size == 1:
+                poles = np.linalg.eigvals(closed(replace(s, C=gain * s.C, D=gain * s.D)).A)
+                return np.asarray(1j * poles.imag - np.abs(poles.real))
         poles = graph_poles(weighted.system, weighted.system, gain)
         return np.asarray(poles[poles.real < -self._rounding])
 
