@@ -14,7 +14,8 @@ def unrelated(model, rng, extra=0):
     """The same response, in random states of which `extra` are not seen."""
     A = scipy.linalg.block_diag(model.A, -np.diag(rng.uniform(0.5, 5, extra)))
     B = np.vstack([model.B, rng.standard_normal((extra, model.ninputs))])
-    T = rng.standard_normal(A.shape)
+    # A Gaussian T, with a condition number of thousands, would round the turbine's response away.
+    T = np.linalg.qr(rng.standard_normal(A.shape))[0] * rng.uniform(0.3, 3, len(A))
     C = np.pad(model.C, ((0, 0), (0, extra)))
     return ct.ss(np.linalg.solve(T, A @ T), np.linalg.solve(T, B), C @ T, model.D)
 

@@ -8,7 +8,7 @@ from pathlib import Path
 from types import FrameType
 
 # contextlib stands between a decorated function and its caller.
-_INTERNAL = (str(Path(__file__).parent) + os.sep, contextlib.__file__)
+_INTERNAL = (str(Path(__file__).parents[1]) + os.sep, contextlib.__file__)
 
 
 class ReductionError(ValueError):

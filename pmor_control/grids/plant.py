@@ -28,6 +28,7 @@ _ACCURACY = 1e-4
 # Other states must beat the user's by this factor. Chance alone gives up to about 2.
 _CLEARLY_BETTER = 3.0
 _GOOD = 3e-3  # models whose states are unrelated do not predict each other this well
+_NO_USE = 0.5  # a prediction that errs by this is hardly better than none
 # How many points are left out in turn to choose a method, for small models and for large.
 _TRIED = (40, 6)
 
@@ -220,12 +221,11 @@ class _Method:
             self._errors[k] = max(errors, default=np.nan)
         return self._errors[k]
 
-    def keeps_the_models(self) -> bool:
-        """Whether the change of states has left every model its response."""
+    @cached_property
+    def losses(self) -> Array:
+        """What the change of states has altered each model's response by."""
         systems = map(self._models.layout.system, self._models.values)
-        return all(
-            s.error_of_any(m) <= _ACCURACY for s, m in zip(self.samples, systems, strict=True)
-        )
+        return np.array([s.error_of_any(m) for s, m in zip(self.samples, systems, strict=True)])
 
     def score(self, tried: list[int]) -> float:
         """Between the typical error and the worst, which may be that of a pole on the axis."""
@@ -311,10 +311,16 @@ def _choose(
     options = [best(models) for models in _in_other_states(lattice, samples, order)]
     # With nothing to leave out, the most general way is the safest.
     options = sorted(options, key=lambda method: method.score(tried)) if tried else options[::-1]
-    aligned = next((method for method in options if method.keeps_the_models()), shared)
-    if aligned is None:
+    aligned = next((method for method in options if method.losses.max() <= _ACCURACY), None)
+    aligned = aligned or min(options, key=lambda method: method.losses.max(), default=None)
+    if aligned is None or aligned.losses.max() > _GOOD:
+        if shared and (not tried or shared.score(tried) < _NO_USE):
+            return shared
+        odd = samples[int(aligned.losses.argmax()) if aligned else 0].point
         raise ReductionError(
-            "The models could not be brought into common states. Give fewer states."
+            f"The model at {lattice.box.describe(odd)} could not be aligned with the others: its "
+            "states are too ill conditioned. Give it in better scaled ones, or leave it out. If "
+            "all models have the same states, pass coordinates='shared'."
         )
     if shared is None:
         return aligned

@@ -143,8 +143,9 @@ def test_an_order_with_a_measure():
 
 
 def test_an_order_that_is_of_no_use_gets_a_warning():
-    with pytest.warns(pmor.ReductionWarning, match="order"):
+    with pytest.warns(pmor.ReductionWarning, match="order") as caught:
         pmor.reduce(lags, RANGE, 1, error="gap", input_weight=1e5)
+    assert caught[0].filename == __file__
 
 
 def lags(p):

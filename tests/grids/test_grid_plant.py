@@ -135,3 +135,14 @@ def test_the_aircrafts_flutter_speed_from_every_fifth_model(data_folder):
     ]
     family = pmor.reduce(pmor.GridPlant(data["speed"][::5], models))
     assert family[33.25].poles().real.max() < 0 < family[33.27].poles().real.max()
+
+
+def test_a_model_that_rounding_has_spoilt_is_named():
+    rng, models = np.random.default_rng(0), []
+    for p, spread in ((1, 1), (2, 1), (3, 1e8), (4, 1), (5, 1)):
+        U, V = np.linalg.qr(rng.standard_normal((2, 6, 6)))[0]
+        T = U * np.geomspace(1, spread, 6) @ V
+        system = ct.ss(-np.diag(p + 3.0 ** np.arange(6)), np.ones(6), np.ones(6), 0)
+        models.append(ct.similarity_transform(system, T))
+    with pytest.raises(pmor.ReductionError, match="p = 3 could not be aligned"):
+        pmor.GridPlant([1, 2, 3, 4, 5], models)
