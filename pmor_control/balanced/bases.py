@@ -171,7 +171,9 @@ class BasisSearch:
     def _settle(self) -> tuple[Array, Array]:
         """Two bases are more accurate. One keeps a storage, and so may be stable sooner."""
         best = self._reweighted(self._one_sided)
-        if best.order > best.accurate or best.error == np.inf:
+        # A large plant's common states come with its storage, which one basis keeps.
+        stored = not self._one_sided and all(f.sampled and f.storage for f in self._firsts)
+        if best.order > best.accurate or best.error == np.inf or stored:
             best = min(best, self._reweighted(one_sided=True), key=self._rank)
         self._weights = best.weights
         return best.left, best.right
