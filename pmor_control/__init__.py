@@ -7,7 +7,7 @@ from .analysis.worst_case import WorstCase, worst_case
 from .balanced.reduce import reduce
 from .core.errors import ReductionError, ReductionWarning
 from .core.functions.basis import FourierBasis, PolynomialBasis, RadialBasis
-from .experiments.experiment import Experiment
+from .experiments.experiment import Experiment, FrequencyExperiment
 from .families.linear import LinearFamily
 from .families.loading import load
 from .families.lpv import LPVSystem
@@ -40,6 +40,7 @@ __all__ = [
     "Experiment",
     "Explorer",
     "FourierBasis",
+    "FrequencyExperiment",
     "GridPlant",
     "L2Gain",
     "LPVSystem",

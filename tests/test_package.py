@@ -21,7 +21,8 @@ NonlinearComparison NonlinearFamily LPVSystem"""
 METHODS = {"matching", "balanced", "measured", "nonlinear"}
 LAYERS = [
     "core",
-    "plants experiments",
+    "plants",
+    "experiments",
     "moments files",
     "guarantees",
     "families",
@@ -142,6 +143,7 @@ def test_the_papers_results_lead_to_functions_and_tests():
 
 
 def test_importing_loads_nothing_heavy_or_optional():
+    optional = "picos dask h5py openpyxl pymor joblib tqdm skrf pyuff matio pandas"
     script = "import sys, pmor_control; print(*sys.modules)"
     loaded = subprocess.check_output([sys.executable, "-c", script], text=True).split()
-    assert not {"picos", "dask", "h5py", "openpyxl", "pymor", "joblib", "tqdm"} & {*loaded}
+    assert not {*optional.split()} & {*loaded}

@@ -1,15 +1,17 @@
-"""One recording of a plant's inputs and outputs."""
+"""One recording of a plant: its inputs and outputs in time, or its frequency response."""
 
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 
+import control as ct
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ..core.arrays import Array, real_array, real_number
 from ..core.errors import ReductionError
 from ..core.parameters import ParameterBox
+from ..plants.sweep import Sweep
 
 
 class Experiment:
@@ -47,13 +49,11 @@ class Experiment:
         *,
         name: str | None = None,
     ) -> None:
-        if name is not None and not isinstance(name, str):
-            raise TypeError(f"name must be a string, but it is {name!r:.60}.")
         self.t = _time_stamps(t)
         self.u = _channels(u, "u", len(self.t))
         self.y = _channels(y, "y", len(self.t))
         self.p = _parameter_value(p)
-        self.name = name
+        self.name = _checked_name(name)
         for array in (self.t, self.u, self.y):
             array.flags.writeable = False
 
@@ -65,7 +65,61 @@ class Experiment:
         )
 
 
-def describe(experiment: Experiment, index: int) -> str:
+class FrequencyExperiment:
+    """One frequency response, measured at one value of the parameters.
+
+    Parameters
+    ----------
+    response : control.FrequencyResponseData
+        At frequencies in rad/s, in any order. Repeats are averaged. A family takes over its
+        signal names and its `dt`.
+    p : float or dict
+        The parameter's value, or the value of each parameter by name.
+    name : str, optional
+        What warnings and errors call the recording.
+
+    Attributes
+    ----------
+    response : control.FrequencyResponseData
+        A copy, at rising frequencies.
+
+    Examples
+    --------
+    >>> omega = np.geomspace(0.1, 10, 50)
+    >>> FrequencyExperiment(ct.frd(1 / (1j * omega + 2), omega), p=2).response.omega.shape
+    (50,)
+    """
+
+    def __init__(
+        self,
+        response: ct.FrequencyResponseData,
+        p: float | Mapping[str, float],
+        *,
+        name: str | None = None,
+    ) -> None:
+        self.p, self.name = _parameter_value(p), _checked_name(name)
+        sweep = Sweep.of(response, "response")
+        self.response = ct.FrequencyResponseData(
+            np.moveaxis(sweep.values, 0, -1),
+            sweep.omega,
+            dt=sweep.signals.dt,
+            inputs=list(sweep.signals.inputs),
+            outputs=list(sweep.signals.outputs),
+        )
+
+    def __repr__(self) -> str:
+        name, data = "" if self.name is None else f" {self.name!r}", self.response
+        return (
+            f"<FrequencyExperiment{name} at p = {self.p}: {data.ninputs} input(s), "
+            f"{data.noutputs} output(s), {len(data.omega)} frequencies from {data.omega[0]:g} to "
+            f"{data.omega[-1]:g} rad/s>"
+        )
+
+
+Recording = Experiment | FrequencyExperiment
+
+
+def describe(experiment: Recording, index: int) -> str:
     """A recording as it reads in a message. `index` is its place in the user's list."""
     values = experiment.p if isinstance(experiment.p, dict) else {"p": experiment.p}
     where = ", ".join(f"{name} = {value:.6g}" for name, value in values.items())
@@ -73,18 +127,21 @@ def describe(experiment: Experiment, index: int) -> str:
     return f"recording {label} ({where})"
 
 
-def locate(experiments: Sequence[Experiment]) -> tuple[ParameterBox, Array]:
-    """Check that recordings belong together. Return the box they span and their points.
+def locate(
+    experiments: Sequence[Recording], kind: type[Recording] = Experiment
+) -> tuple[ParameterBox, Array]:
+    """Check that recordings are of one `kind` and belong together.
 
-    The points have shape (len(experiments), box.dim).
+    Return the box they span, and their points, shape (len(experiments), box.dim).
     """
     if not experiments:
         raise ReductionError("The list of experiments is empty. Give at least two recordings.")
     for index, experiment in enumerate(experiments):
-        if not isinstance(experiment, Experiment):
+        if not isinstance(experiment, kind):
+            arguments = "t, u, y" if kind is Experiment else "response"
             raise TypeError(
                 f"Item {index} of the experiments is a {type(experiment).__name__}. "
-                "Give each recording as pmor.Experiment(t, u, y, p)."
+                f"Give each recording as pmor.{kind.__name__}({arguments}, p)."
             )
         if _layout(experiment) != _layout(experiments[0]):
             raise ReductionError(
@@ -106,10 +163,20 @@ def locate(experiments: Sequence[Experiment]) -> tuple[ParameterBox, Array]:
     return box, points
 
 
-def _layout(experiment: Experiment) -> str:
+def _layout(experiment: Recording) -> str:
     p = experiment.p
     parameters = f"the parameters {sorted(p)}" if isinstance(p, dict) else "one unnamed parameter"
-    return f"{len(experiment.u)} input(s), {len(experiment.y)} output(s) and {parameters}"
+    if isinstance(experiment, Experiment):
+        return f"{len(experiment.u)} input(s), {len(experiment.y)} output(s) and {parameters}"
+    data = experiment.response
+    base = f"dt = {float(data.dt):g}" if data.dt else "continuous time"
+    return f"{data.ninputs} input(s), {data.noutputs} output(s), {base} and {parameters}"
+
+
+def _checked_name(name: object) -> str | None:
+    if name is not None and not isinstance(name, str):
+        raise TypeError(f"name must be a string, but it is {name!r:.60}.")
+    return name
 
 
 def _time_stamps(t: ArrayLike) -> Array:
