@@ -4,7 +4,6 @@ from . import _released, examples  # noqa: F401
 from .analysis.compare import Comparison, compare
 from .analysis.explore import Explorer, explore
 from .analysis.worst_case import WorstCase, worst_case
-from .balanced.reduce import reduce
 from .core.errors import ReductionError, ReductionWarning
 from .core.functions.basis import FourierBasis, PolynomialBasis, RadialBasis
 from .experiments.experiment import Experiment, FrequencyExperiment
@@ -29,6 +28,7 @@ from .nonlinear.generator import NonlinearGenerator
 from .nonlinear.reducer import NonlinearReducer
 from .plants.affine import AffinePlant
 from .plants.matrices import second_order
+from .reduction import reduce
 
 __all__ = [
     "AffinePlant",

@@ -16,7 +16,7 @@ _MOVED = {
     "plants.files": "files.matrices",
     "preservation.certificate": "guarantees.certificate",
     "preservation.supply": "guarantees.supply",
-    "reducers.automatic.reduce": "balanced.reduce",
+    "reducers.automatic.reduce": "reduction",
     "reducers.basis_function": "matching.basis_function",
     "reducers.data_driven": "measured.reducer",
     "reducers.nonlinear": "nonlinear.reducer",

@@ -45,6 +45,10 @@ METHODS = {
         pmor.BasisFunctionReducer, basis=[np.exp, np.sqrt], gain=lambda p: [p, 0, np.exp(p), 0]
     ),
     "data": linear(pmor.DataDrivenReducer),
+    "data, with a gain bound": linear(pmor.DataDrivenReducer, preserve=pmor.L2Gain(1.5), order=3),
+    "frequency data": lambda plant, w: pmor.reduce(
+        lambda p: ct.frd(ct.ss(*plant(p), 0), np.geomspace(0.01, 100, 60)), RANGE, order=2
+    ),
     "reduce": lambda plant, w: pmor.reduce(plant, RANGE, order=3),
     "reduce, for a loop": lambda plant, w: pmor.reduce(
         plant, RANGE, order=3, input_weight=lambda p: p, match=[0]

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -16,6 +16,7 @@ from ..core.linalg.norms import EVERYWHERE, Reference
 from ..core.linalg.system import System, warped_frequency
 from ..core.parallel import Workers, single_threaded_blas
 from ..core.parameters import ParameterBox
+from ..experiments.experiment import FrequencyExperiment
 from ..families.linear import LinearFamily
 from ..moments.sylvester import system_moment
 from ..nonlinear.comparison import NonlinearComparison, compare_nonlinear
@@ -23,9 +24,12 @@ from ..nonlinear.family import NonlinearFamily
 from ..plants.blocks import Block
 from ..plants.factory import Factory, Plant
 from . import plots
+from .axes import Units
 from .curves import Channel, Pair, check_omega
 from .loop import Loop
+from .panels import Scene
 from .reference import adds_unstable_poles, dense_copy, h2_error, plant_at, rounding_of
+from .responses import Case, measured_sweeps, sweep_case
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -33,7 +37,7 @@ class Comparison:
     """Relative errors of a linear family, one for each parameter value. It prints as a table.
 
     The norms are infinite where a member is unstable and the plant is not. Poles on the axis are
-    left out of the plant's norm.
+    left out of the plant's norm. Against frequency data, both are over its frequencies alone.
 
     Attributes
     ----------
@@ -109,7 +113,9 @@ class Comparison:
         heading = f"Relative errors at order {self._family.order}"
         if self._omega is not None:
             heading += f" (H-infinity from {self._omega[0]:.3g} to {self._omega[-1]:.3g} rad/s)"
-        if any(_has_marginal_poles(pair) for pair in self._pairs):
+        if self._pairs[0].sweep:
+            heading += "\nBoth norms are over the frequencies of the data"
+        elif any(_has_marginal_poles(pair) for pair in self._pairs):
             heading += (
                 "\nPoles on the axis are left out of the plant's norms, so these may look large"
             )
@@ -121,19 +127,22 @@ class Comparison:
         self,
         kind: str | None = None,
         *,
-        input: int | str = 0,
-        output: int | str = 0,
+        input: int | str | None = None,
+        output: int | str | None = None,
         ax: Any = None,
         title: str | None = None,
     ) -> Any:
-        """Plot the plant and the family, at up to three of the parameter values.
+        """Plot the plant and the family, at up to four of the parameter values.
+
+        Frequencies, magnitudes and phases have the units of python-control's `freqplot` defaults.
 
         Parameters
         ----------
         kind : {"bode", "step", "error", "poles", "nyquist", "closed loop"}, optional
             By default, an overview. The last two show the loop of `output`, with a controller.
-        input, output : int or str
-            The channel of the Bode and step plots, by index or by name.
+        input, output : int or str, optional
+            The channel of the Bode and step plots, by index or by name. By default a new figure
+            shows all, up to four outputs and three inputs; otherwise the first is shown.
         ax : Axes or array of Axes, optional
             Where to draw: four for the overview; two for "bode", "error" and "closed loop".
         title : str, optional
@@ -144,15 +153,15 @@ class Comparison:
         control.ControlPlot
         """
         errors = {"H2": self.h2_error, "H-infinity": self.hinf_error, "moment": self.moment_error}
-        channel = Channel.of(self._family._signals, input, output)
-        scene = plots.Scene(self._family, self._pairs, errors, self._omega, channel)
+        channel = Channel.of(self._family._signals, input or 0, output or 0)
+        scene = Scene(self._family, self._pairs, errors, self._omega, channel, Units.current())
         with single_threaded_blas():
-            return plots.draw(scene, kind, ax, title)
+            return plots.draw(scene, kind, ax, title, input is None and output is None)
 
 
 @single_threaded_blas()
 def compare(
-    plant: Plant,
+    plant: Plant | FrequencyExperiment | Sequence[FrequencyExperiment],
     family: LinearFamily | NonlinearFamily,
     ps: Any = None,
     omega: ArrayLike | None = None,
@@ -171,12 +180,13 @@ def compare(
 
     Parameters
     ----------
-    plant : callable
-        The plant factory.
+    plant : callable or list of FrequencyExperiment
+        The plant factory, which may give frequency data; or measured responses.
     family : LinearFamily or NonlinearFamily
         What a reducer returned.
     ps : sequence, optional
-        Parameter values, or a dict with one array for each name. By default, a few over the range.
+        Parameter values, or a dict with one array for each name. By default, a few over the range,
+        which include its ends or up to eight of its corners.
     omega : array_like, optional
         For linear families: the frequencies to plot, in rad/s. Their ends bound `hinf_error`.
     controller : system, number, matrix or callable, optional
@@ -197,12 +207,15 @@ def compare(
     -------
     Comparison or NonlinearComparison
     """
+    factory_like = cast(Plant, plant)
     in_time = {"amplitudes": amplitudes, "timepts": timepts, "initial_state": initial_state}
     if isinstance(family, NonlinearFamily):
         if omega is not None or controller is not None:
             name = "controller" if omega is None else "omega"
             raise ReductionError(f"A nonlinear family is compared in time. Leave {name} out.")
-        return compare_nonlinear(plant, family, ps, **in_time, n_jobs=n_jobs, progress=progress)
+        return compare_nonlinear(
+            factory_like, family, ps, **in_time, n_jobs=n_jobs, progress=progress
+        )
     if not isinstance(family, LinearFamily):
         raise TypeError(
             f"family must be what a reducer's reduce() returns, but it is {family!r:.60}."
@@ -212,11 +225,24 @@ def compare(
             raise ReductionError(f"{name} is for nonlinear families. Leave it out.")
     box, workers = family._box, Workers(n_jobs, progress)
     points = _default_points(box) if ps is None else box.points(ps, "ps")
+    if (sweeps := measured_sweeps(plant, family, ps)) is not None:
+        points = np.array([point for point, _ in sweeps])
+    elif (factory := Factory(factory_like, box)).gives_sweeps(points[0]):
+        sweeps = [(point, factory.sweep(point)) for point in points]
+    if sweeps and controller is not None:
+        raise ReductionError(
+            "controller needs the plant's poles to tell whether its loop is stable, and frequency "
+            "data have none. Leave it out, or use control.stability_margins on the data."
+        )
     w = None if omega is None else check_omega(omega, family._signals.step)
     signals = family._signals
     block = Block(controller, "controller", box, signals, len(signals.inputs), len(signals.outputs))
     controllers = [] if controller is None else [*map(block.at, points)]
-    cases = _cases(Factory(plant, box), family, points, w, workers, bool(controllers))
+    cases = (
+        (sweep_case(point, sweep, family, w) for point, sweep in sweeps)
+        if sweeps
+        else _cases(factory, family, points, w, workers, bool(controllers))
+    )
     pairs, errors = zip(*workers.track(cases, "Comparing", len(points)), strict=True)
     pairs = _with_loops(pairs, controllers, box) if controllers else pairs
     h2, hinf, moment = np.array(errors).T
@@ -227,7 +253,7 @@ def _with_loops(
     pairs: tuple[Pair, ...], controllers: list[System], box: ParameterBox
 ) -> tuple[Pair, ...]:
     pairs = tuple(
-        replace(pair, loops=(Loop.of(pair.plant, K), Loop.of(pair.member, K)))
+        replace(pair, loops=tuple(Loop.of(s, K) for s in (pair.plant, pair.member) if s))
         for pair, K in zip(pairs, controllers, strict=True)
     )
     if odd := [pair for pair in pairs if pair.loops[0].stable != pair.loops[1].stable]:
@@ -241,7 +267,8 @@ def _with_loops(
 
 
 def _has_marginal_poles(pair: Pair) -> bool:
-    return bool(on_axis(pair.member.image_poles(), rounding_of(pair.plant, pair.member)).any())
+    rounding = rounding_of(pair.plant or pair.member, pair.member)
+    return bool(on_axis(pair.member.image_poles(), rounding).any())
 
 
 def _aligned(rows: list[list[str]]) -> list[str]:
@@ -252,7 +279,8 @@ def _aligned(rows: list[list[str]]) -> list[str]:
 def _default_points(box: ParameterBox) -> Array:
     if box.dim == 1:
         return box.spread(np.linspace(0, 1, 9)[:, None])
-    return np.vstack([box.low, box.scatter(4 + box.dim, seed=30), box.high])
+    corners = box.corners(8)
+    return np.vstack([corners[:1], box.scatter(4 + box.dim, seed=30), corners[2:], corners[1:2]])
 
 
 def _cases(
@@ -262,11 +290,12 @@ def _cases(
     omega: Array | None,
     workers: Workers,
     loop: bool,
-) -> Iterator[tuple[Pair, tuple[float, float, float]]]:
-    def measure(case: tuple[Array, System, System]) -> tuple[Pair, tuple[float, float, float]]:
+) -> Iterator[Case]:
+    def measure(case: tuple[Array, System, System]) -> Case:
         point, system, member = case
-        pair = Pair(point, dense_copy(system, member, inner, loop), member, system.order)
-        return pair, (*_norms(pair, omega), _moment_error(system, family, point, inner))
+        copy = dense_copy(system, member, inner, loop)
+        errors = *_norms(copy, member, omega), _moment_error(system, family, point, inner)
+        return Pair(point, copy, member, system.order), errors
 
     workers = workers.suited_to(factory(points[0]).A)
     inner = workers if len(points) == 1 else Workers(1, False)
@@ -278,12 +307,9 @@ def _cases(
         )
 
 
-def _norms(pair: Pair, omega: Array | None) -> tuple[float, float]:
-    dt, rounding = pair.plant.dt, rounding_of(pair.plant, pair.member)
-    member, plant = (
-        pair.member.continuous(),
-        Reference(pair.plant.continuous(), EVERYWHERE, rounding),
-    )
+def _norms(copy: System, member: System, omega: Array | None) -> tuple[float, float]:
+    dt, rounding = copy.dt, rounding_of(copy, member)
+    member, plant = member.continuous(), Reference(copy.continuous(), EVERYWHERE, rounding)
     if adds_unstable_poles(plant, Reference(member, EVERYWHERE, rounding)):
         return np.inf, np.inf
     h2 = h2_error(plant, member, dt, rounding)

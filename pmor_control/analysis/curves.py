@@ -15,6 +15,7 @@ from ..core.errors import ReductionError
 from ..core.linalg.response import Response, pole_span, resolving_grid
 from ..core.linalg.system import System, true_frequency
 from ..plants.matrices import Signals, signal_index
+from ..plants.sweep import Sweep
 from .loop import Loop
 
 _STEPS = 1500  # about one for each pixel of a wide plot
@@ -22,18 +23,31 @@ _STEPS = 1500  # about one for each pixel of a wide plot
 
 @dataclass(frozen=True, eq=False)
 class Pair:
-    """A member at `point`, and a dense copy of the plant, which has `states` states itself."""
+    """A member at `point`, and a dense copy of the plant, which has `states` states itself.
+
+    A plant that is known only at some frequencies has a `sweep` instead.
+    """
 
     point: Array
-    plant: System
+    plant: System | None
     member: System
     states: int
     loops: tuple[Loop, ...] = ()
     """With a controller: those of the plant and of the member."""
+    sweep: Sweep | None = None
 
     @cached_property
-    def responses(self) -> tuple[Response, Response]:
-        return Response(self.plant), Response(self.member)
+    def _responses(self) -> list[Response]:
+        return [Response(system) for system in (self.plant, self.member) if system is not None]
+
+    def values(self, omega: Array) -> tuple[Array, Array, Array]:
+        """The frequencies, which are a sweep's own, and the plant's and the member's response."""
+        if self.sweep is None:
+            plant, member = (response(self.member.points(omega)) for response in self._responses)
+            return omega, plant, member
+        shown = self.sweep.omega > 0
+        member = self.sweep.response_of(self.member)
+        return self.sweep.omega[shown], self.sweep.values[shown], member[shown]
 
 
 @dataclass(frozen=True)
@@ -136,15 +150,3 @@ def plot_frequencies(members: Sequence[System]) -> Array:
     band = (min(low, 0.1), 1e3) if dt else (low, high)
     omega = np.union1d(np.geomspace(*band, 400), resolving_grid(poles, band, spacing=0.5))
     return true_frequency(omega, dt)
-
-
-def decibels(values: Array) -> Array:
-    with np.errstate(divide="ignore"):
-        return np.asarray(20 * np.log10(np.abs(values)))
-
-
-def degrees(values: Array, near: Array | None = None) -> Array:
-    """The unwrapped phase, on the same turn as the phase `near` wherever the two agree."""
-    if near is None:
-        return np.asarray(np.degrees(np.unwrap(np.angle(values))))
-    return np.asarray(near + (np.angle(values, deg=True) - near + 180) % 360 - 180)

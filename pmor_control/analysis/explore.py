@@ -11,13 +11,15 @@ from numpy.typing import ArrayLike
 
 from ..core.arrays import Array
 from ..core.errors import warn
+from ..core.labels import plain
 from ..core.linalg.response import Response
 from ..core.linalg.system import System
 from ..core.parallel import Workers, single_threaded_blas
 from ..families.linear import LinearFamily
 from ..plants.factory import Factory, Plant
-from . import plots
-from .curves import Channel, check_omega, decibels, degrees, plot_frequencies
+from . import panels
+from .axes import Units, label_poles, label_times
+from .curves import Channel, check_omega, plot_frequencies
 from .reference import dense_copy, plant_at
 
 Curves = tuple[Array, Array, Array]
@@ -43,6 +45,7 @@ class Explorer(ct.ControlPlot):  # type: ignore[misc]
 
         box = family._box
         self._factory, self._family, self._channel = factory, family, channel
+        self._units = Units.current()
         self._point = box.spread(np.full(box.dim, 0.5))
         members = [family._system(point) for point in (box.low, self._point, box.high)]
         self._omega = plot_frequencies(members) if omega is None else omega[omega > 0]
@@ -91,25 +94,25 @@ class Explorer(ct.ControlPlot):  # type: ignore[misc]
         member = self._family._system(point)
         return self._curves(dense_copy(system, member, Workers(1, False)))
 
-    def _data(self, curves: Curves, phase: Array | None = None) -> list[tuple[Array, Array]]:
+    def _data(self, curves: Curves, near: Array | None = None) -> list[tuple[Array, Array]]:
         """The x and y of each panel, by rows."""
         values, step, poles = curves
-        w = self._omega
+        w = self._units.frequency(self._omega)
         return [
-            (w, decibels(values)),
+            (w, self._units.magnitude(values)),
             (self._t, step),
-            (w, degrees(values, phase)),
+            (w, self._units.phase(values, near)),
             (poles.real, poles.imag),
         ]
 
     def _draw_axes(self, axes: Array, extremes: list[Curves]) -> Array:
         """Make the lines, on axes that stay still because they hold all of `extremes`."""
         lines, dt = np.empty(axes.shape, dtype=object), self._family._signals.step
-        axes[0, 0].set_xscale("log")
-        axes[1, 0].set_xscale("log")
         for k, ax in enumerate(axes.flat):
             styles = (
-                (plots.PLANT_POLES, plots.MEMBER_POLES) if k == 3 else (plots.PLANT, plots.MEMBER)
+                (panels.PLANT_POLES, panels.MEMBER_POLES)
+                if k == 3
+                else (panels.PLANT, panels.MEMBER)
             )
             data = [self._data(curves)[k] for curves in extremes]
             x, y = (np.concatenate(parts) for parts in zip(*data, strict=True))
@@ -117,10 +120,10 @@ class Explorer(ct.ControlPlot):  # type: ignore[misc]
                 *ax.plot(x, y, color="C0", label="plant", **styles[0]),
                 *ax.plot(x, y, color="C3", label="reduced", **styles[1]),
             ]
-        plots.label_frequencies(axes[0, 0], "Magnitude [dB]")
-        plots.label_frequencies(axes[1, 0], "Phase [deg]")
-        plots.label_times(axes[0, 1], self._t)
-        plots.label_poles(axes[1, 1], np.concatenate([curves[2] for curves in extremes]), dt)
+        self._units.label_magnitude(axes[0, 0], self._omega)
+        self._units.label_phase(axes[1, 0], self._omega)
+        label_times(axes[0, 1], self._t)
+        label_poles(axes[1, 1], np.concatenate([curves[2] for curves in extremes]), dt)
         for ax in axes.flat:
             ax.set(xlim=ax.get_xlim(), ylim=ax.get_ylim())
         return lines
@@ -131,7 +134,7 @@ class Explorer(ct.ControlPlot):  # type: ignore[misc]
         box = self._family._box
         slider = Slider(
             ax,
-            box.labels[k],
+            plain(box.labels[k]),
             box.low[k],
             box.high[k],
             valinit=self._point[k],
@@ -173,14 +176,14 @@ class Explorer(ct.ControlPlot):  # type: ignore[misc]
     def _show(self) -> None:
         current = np.array_equal(self._shown, self._point)
         plant = self._data(self._plant)
-        member = self._data(self._member, plant[2][1] if current else None)
+        member = self._data(self._member, self._plant[0] if current else None)
         for (full, reduced), first, second in zip(self.lines.flat, plant, member, strict=True):
-            full.set(data=first, alpha=plots.PLANT["alpha"] if current else _STALE_ALPHA)
+            full.set(data=first, alpha=panels.PLANT["alpha"] if current else _STALE_ALPHA)
             reduced.set_data(*second)
         self._fit_step_axis()
         status = "" if current else " (the plant is catching up)"
         self._heading.set_text(
-            f"{self._channel.label}, reduced to order {self._family.order}{status}"
+            f"{plain(self._channel.label)}, reduced to order {self._family.order}{status}"
         )
         self.figure.canvas.draw_idle()
 

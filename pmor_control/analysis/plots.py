@@ -1,209 +1,32 @@
-"""Draw the comparison of a linear family with its plant."""
+"""Lay out the panels of a comparison, with their legend and title."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
-from functools import cached_property
-from itertools import chain
+from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import control as ct
 import numpy as np
 
-from ..core.arrays import Array
 from ..core.errors import ReductionError
-from ..core.linalg.response import Response, gains, pole_span, resolving_grid
-from ..core.linalg.system import image_points
-from ..families.linear import LinearFamily
-from .curves import Channel, Pair, decibels, degrees, plot_frequencies
-from .loop import Loop
-
-PLANT: dict[str, Any] = {"lw": 3.5, "alpha": 0.35}
-MEMBER: dict[str, Any] = {"lw": 1.2, "ls": "--"}
-PLANT_POLES: dict[str, Any] = {"ls": "", "marker": "o", "ms": 5, "mew": 0, "alpha": 0.35}
-MEMBER_POLES: dict[str, Any] = {"ls": "", "marker": "x", "ms": 5}
-
-_SHOWN = 3  # both ends and the middle: more curves cannot be told apart
-_MOST_MARKS = 60  # more would merge into a thick line
-
-
-@dataclass(frozen=True, eq=False)
-class Scene:
-    """What is drawn. Each panel method draws on one Axes."""
-
-    family: LinearFamily
-    pairs: tuple[Pair, ...]
-    errors: dict[str, Array]
-    given_omega: Array | None
-    channel: Channel
-
-    @cached_property
-    def shown(self) -> dict[str, Pair]:
-        """Up to three pairs, by colour."""
-        chosen = np.unique(np.linspace(0, len(self.pairs) - 1, _SHOWN).round().astype(int))
-        return {f"C{k}": self.pairs[j] for k, j in enumerate(chosen)}
-
-    @cached_property
-    def omega(self) -> Array:
-        if self.given_omega is not None:
-            return self.given_omega[self.given_omega > 0]
-        return plot_frequencies([pair.member for pair in self.shown.values()])
-
-    def _values(self, pair: Pair) -> list[Array]:
-        return [self.channel.values(r, pair.plant.points(self.omega)) for r in pair.responses]
-
-    def magnitude(self, ax: Any) -> None:
-        for color, pair in self.shown.items():
-            for values, style in zip(self._values(pair), (PLANT, MEMBER), strict=True):
-                ax.semilogx(self.omega, decibels(values), color=color, **style)
-        label_frequencies(ax, "Magnitude [dB]")
-
-    def phase(self, ax: Any) -> None:
-        for color, pair in self.shown.items():
-            plant, member = self._values(pair)
-            ax.semilogx(self.omega, degrees(plant), color=color, **PLANT)
-            ax.semilogx(self.omega, degrees(member, degrees(plant)), color=color, **MEMBER)
-        label_frequencies(ax, "Phase [deg]")
-
-    def step(self, ax: Any) -> None:
-        t = self.channel.step_times([pair.member for pair in self.shown.values()])
-        steps = "steps-post" if self.family._signals.step else "default"
-        for color, pair in self.shown.items():
-            for system, style in ((pair.plant, PLANT), (pair.member, MEMBER)):
-                ax.plot(t, self.channel.step(system, t), color=color, drawstyle=steps, **style)
-        label_times(ax, t)
-
-    def poles(self, ax: Any) -> None:
-        for color, pair in self.shown.items():
-            for response, style in zip(pair.responses, (PLANT_POLES, MEMBER_POLES), strict=True):
-                ax.plot(response.poles.real, response.poles.imag, color=color, **style)
-        poles = [r.poles for pair in self.shown.values() for r in pair.responses]
-        label_poles(ax, np.concatenate(poles), self.family._signals.step)
-        if any(pair.plant.order < pair.states for pair in self.shown.values()):
-            ax.set_title("The plant's poles are those of a close approximation", fontsize="small")
-
-    def _loops(self) -> Iterator[tuple[Loop, Channel, dict[str, Any]]]:
-        channel = Channel(self.channel.output, self.channel.output, "")
-        for color, pair in self.shown.items():
-            for loop, style in zip(pair.loops, (PLANT, MEMBER), strict=True):
-                yield loop, channel, {"color": color, **style}
-
-    def nyquist(self, ax: Any) -> None:
-        """For several loops, that of one output with the others closed."""
-        for loop, channel, style in self._loops():
-            poles = np.append(loop.open.image_poles(), loop.closed.image_poles())
-            points = image_points(resolving_grid(poles, spacing=0.05), loop.open.dt)
-            T = channel.values(Response(loop.closed), points)
-            with np.errstate(all="ignore"):
-                L = T / (1 - T)
-            ax.plot(L.real, L.imag, **style)
-        circle = np.exp(2j * np.pi * np.linspace(0, 1, 200))
-        ax.plot(circle.real, circle.imag, "k:", lw=0.6)
-        ax.plot(-1, 0, "k+", ms=10)
-        ax.set(xlim=(-3, 2), ylim=(-2, 2), aspect="equal")
-        ax.set(xlabel="Real part", ylabel="Imaginary part")
-        ax.grid(alpha=0.3)
-
-    def closed_magnitude(self, ax: Any) -> None:
-        omega = plot_frequencies([pair.loops[1].closed for pair in self.shown.values()])
-        omega = omega if self.given_omega is None else self.omega
-        for loop, channel, style in self._loops():
-            values = channel.values(Response(loop.closed), loop.closed.points(omega))
-            ax.semilogx(omega, decibels(values), **style)
-        # Far below the bandwidth's level the two differ without consequence.
-        ax.set_ylim(bottom=max(ax.get_ylim()[0], -80))
-        label_frequencies(ax, "Magnitude [dB]")
-
-    def closed_step(self, ax: Any) -> None:
-        loops = list(self._loops())
-        t = loops[0][1].step_times([loop.closed for loop, _, _ in loops[1::2]])
-        for loop, channel, style in loops:
-            ax.plot(t, channel.step(loop.closed, t), **style)
-        if not all(loop.stable for loop, _, _ in loops):
-            ax.set(ylim=(-1, 3), title="Some of these loops are not stable")
-        label_times(ax, t)
-
-    def error_by_frequency(self, ax: Any) -> None:
-        for color, pair in self.shown.items():
-            plant, member = (r(pair.plant.points(self.omega)) for r in pair.responses)
-            error = gains(plant - member) / (gains(plant).max() or 1.0)
-            ax.loglog(self.omega, np.maximum(error, 1e-16), color=color, lw=1.2)
-        label_frequencies(ax, "Error over the plant's peak")
-
-    def error_by_parameter(self, ax: Any) -> None:
-        box = self.family._box
-        x = np.array([pair.point[0] for pair in self.pairs])
-        x = x if box.dim == 1 else np.arange(1, len(x) + 1)
-        order = np.argsort(x)
-        for (name, errors), color, marker in zip(
-            self.errors.items(), ("k", "C3", "C4"), "os^", strict=True
-        ):
-            label = name if np.isfinite(errors).all() else f"{name} (not finite at some)"
-            ax.semilogy(
-                x[order], np.maximum(errors[order], 1e-16), color=color, label=label, ms=4,
-                marker=marker if len(x) <= _MOST_MARKS else "", lw=1.2 * (box.dim == 1),
-            )  # fmt: skip
-        if box.dim > 1:
-            ax.locator_params(axis="x", integer=True)
-        elif 0 < 30 * x.min() < x.max():
-            ax.set_xscale("log")
-        ax.set(xlabel=box.labels[0] if box.dim == 1 else "Row of ps", ylabel="Relative error")
-        ax.grid(alpha=0.3)
-        ax.legend(fontsize="small")
-
-
-def label_frequencies(ax: Any, ylabel: str) -> None:
-    ax.set(xlabel="Frequency [rad/s]", ylabel=ylabel)
-    ax.margins(x=0)
-    ax.grid(alpha=0.3)
-
-
-def label_times(ax: Any, t: Array) -> None:
-    ax.set(xlabel="Time [s]", ylabel="Step response")
-    if t[-1] - t[-2] > 1.5 * t[1]:
-        ax.set(xscale="log", xlim=(t[1], t[-1]))
-    else:
-        ax.ticklabel_format(axis="x", scilimits=(-2, 4))
-        ax.margins(x=0)
-    ax.grid(alpha=0.3)
-
-
-def label_poles(ax: Any, poles: Array, dt: float) -> None:
-    """Draw the edge of stability, on axes that are logarithmic where `poles` span decades."""
-    from matplotlib.ticker import FixedLocator
-
-    ax.grid(alpha=0.3)
-    if dt:
-        circle = np.exp(2j * np.pi * np.linspace(0, 1, 200))
-        ax.plot(circle.real, circle.imag, "k", lw=0.6)
-        ax.set(xlabel="Real part", ylabel="Imaginary part", aspect="equal")
-        return
-    ax.axvline(0, color="k", lw=0.6)
-    for axis, scale, parts in (
-        (ax.xaxis, ax.set_xscale, poles.real),
-        (ax.yaxis, ax.set_yscale, poles.imag),
-    ):
-        low, high = pole_span(parts)
-        if high > 300 * low:
-            first, last = np.floor(np.log10([max(low, 1e-12 * high), high]))
-            stride = np.ceil((last - first + 1) / 4)
-            scale("symlog", linthresh=10**first, linscale=0.9 * stride)
-            ticks = 10 ** np.arange(first, last + 1, stride)
-            axis.set_major_locator(FixedLocator([*-ticks[::-1], 0, *ticks]))
-    ax.autoscale()
-    ax.set(xlabel="Real part [1/s]", ylabel="Imaginary part [rad/s]")
-
+from ..core.labels import plain
+from .curves import Channel
+from .panels import MEMBER, MEMBER_POLES, PLANT, PLANT_POLES, Scene
 
 Panel = Callable[[Scene, Any], None]
+Cell = tuple[Panel, Channel]
+
+_MOST_CHANNELS = (4, 3)  # outputs and inputs whose panels still fit on a screen
+_BY_CHANNEL = (Scene.magnitude, Scene.phase, Scene.step)
 
 _KINDS: dict[str | None, tuple[str, list[list[Panel]]]] = {
     None: (
-        "{channel}",
+        "Overview{channel}",
         [[Scene.magnitude, Scene.step], [Scene.error_by_frequency, Scene.error_by_parameter]],
     ),
-    "bode": ("Bode plot, {channel}", [[Scene.magnitude], [Scene.phase]]),
-    "step": ("Step response, {channel}", [[Scene.step]]),
+    "bode": ("Bode plot{channel}", [[Scene.magnitude], [Scene.phase]]),
+    "step": ("Step response{channel}", [[Scene.step]]),
     "error": ("Errors", [[Scene.error_by_frequency, Scene.error_by_parameter]]),
     "poles": ("Poles", [[Scene.poles]]),
     "nyquist": ("Nyquist plot at {output}", [[Scene.nyquist]]),
@@ -214,39 +37,45 @@ _KINDS: dict[str | None, tuple[str, list[list[Panel]]]] = {
 }
 
 
-def draw(scene: Scene, kind: str | None, ax: Any, title: str | None) -> Any:
-    """The plot of one `kind`, as a `control.ControlPlot`."""
-    import matplotlib.pyplot as plt
-
+def draw(scene: Scene, kind: str | None, ax: Any, title: str | None, every: bool) -> Any:
+    """The plot of one `kind`, as a `control.ControlPlot`: of `every` channel where they are few."""
     if kind not in _KINDS:
         raise ReductionError(f"kind is {kind!r}. Use one of {', '.join(map(repr, _KINDS))}.")
     if kind in ("nyquist", "closed loop") and not scene.pairs[0].loops:
         raise ReductionError(f"The plot {kind!r} needs a loop. Use compare(..., controller=K).")
-    heading, panels = _KINDS[kind]
-    shape = len(panels), len(panels[0])
-    if ax is None:
-        size = (4.5 + 3 * shape[1], 2.2 + 2.4 * shape[0])
-        axes = plt.subplots(*shape, squeeze=False, figsize=size, layout="constrained")[1]
-    elif np.size(ax) == shape[0] * shape[1]:
-        axes = np.reshape(ax, shape)
-    else:
-        raise ReductionError(
-            f"ax holds {np.size(ax)} Axes, but this plot needs {shape[0] * shape[1]}."
-        )
-    lines, figure = np.empty(shape, dtype=object), axes[0, 0].figure
-    for k, (panel, target) in enumerate(zip(chain(*panels), axes.flat, strict=True)):
-        before = len(target.lines)
-        panel(scene, target)
-        lines[divmod(k, shape[1])] = list(target.lines)[before:]
+    (heading, panels), signals = _KINDS[kind], scene.family._signals
+    if kind is None and scene.pairs[0].sweep:
+        panels = [[Scene.magnitude, Scene.phase], panels[1]]
+    shape = len(signals.outputs), len(signals.inputs)
+    every = every and ax is None and panels[0][0] in _BY_CHANNEL and shape != (1, 1)
+    every = every and shape[0] <= _MOST_CHANNELS[0] and shape[1] <= _MOST_CHANNELS[1]
+    cells = (
+        _all_channels(scene, panels)
+        if every
+        else [[(p, scene.channel) for p in row] for row in panels]
+    )
+    axes = _new_axes(cells, every) if ax is None else _given_axes(ax, cells)
+    lines, figure = np.empty(axes.shape, dtype=object), axes[0, 0].figure
+    for (i, j), target in np.ndenumerate(axes):
+        if j and cells[i][j] == cells[i][j - 1]:
+            lines[i, j] = lines[i, j - 1]
+            continue
+        (panel, channel), before = cells[i][j], len(target.lines)
+        panel(replace(scene, channel=channel), target)
+        lines[i, j] = list(target.lines)[before:]
+        if every and panel in _BY_CHANNEL:
+            target.set_title(plain(channel.label), fontsize="small")
     handles = _legend_entries(scene, kind)
     if ax is None:
-        columns = len(handles) if scene.family._box.dim == 1 else 2
+        columns = len(handles) if scene.family._box.dim == 1 else 3 - (scene.family._box.dim > 2)
         legend = figure.legend(
             handles=handles, loc="outside lower center", ncols=columns, fontsize="small"
         )
-        sizes = f"{scene.pairs[0].states} states reduced to {scene.family.order}"
-        output = scene.family._signals.outputs[scene.channel.output]
-        title = title or f"{heading.format(channel=scene.channel.label, output=output)}: {sizes}"
+        heading = heading.format(
+            channel="" if every else f", {scene.channel.label}",
+            output=signals.outputs[scene.channel.output],
+        )
+        title = title or plain(f"{heading}: {_sizes(scene)}")
     else:
         legend = axes[0, 0].legend(handles=handles, fontsize="small")
     if title:
@@ -254,16 +83,54 @@ def draw(scene: Scene, kind: str | None, ax: Any, title: str | None) -> Any:
     return ct.ControlPlot(lines, axes, figure, legend=legend)
 
 
+def _all_channels(scene: Scene, panels: list[list[Panel]]) -> list[list[Cell]]:
+    """Rows by output and columns by input, as in python-control; panels of errors span theirs."""
+    signals = scene.family._signals
+    inputs, outputs = range(len(signals.inputs)), range(len(signals.outputs))
+    own = [row for row in panels if row[0] in _BY_CHANNEL]
+    return [
+        [(panel, Channel.of(signals, j, i)) for panel in row for j in inputs]
+        for i in outputs
+        for row in own
+    ] + [[(panel, scene.channel) for panel in row for _ in inputs] for row in panels[len(own) :]]
+
+
+def _new_axes(cells: list[list[Cell]], small: bool) -> Any:
+    import matplotlib.pyplot as plt
+
+    rows, columns = len(cells), len(cells[0])
+    size = (4 + 2.4 * columns, 1.6 + 1.9 * rows) if small else (4.5 + 3 * columns, 2.2 + 2.4 * rows)
+    keys = [[f"{i} {row.index(cell)}" for cell in row] for i, row in enumerate(cells)]
+    named = plt.figure(figsize=size, layout="constrained").subplot_mosaic(keys)  # type: ignore[arg-type]
+    return np.array([[named[key] for key in row] for row in keys])
+
+
+def _given_axes(ax: Any, cells: list[list[Cell]]) -> Any:
+    if np.size(ax) != (count := len(cells) * len(cells[0])):
+        raise ReductionError(f"ax holds {np.size(ax)} Axes, but this plot needs {count}.")
+    return np.reshape(ax, (len(cells), -1))
+
+
+def _sizes(scene: Scene) -> str:
+    if scene.pairs[0].sweep:
+        return f"frequency data fitted at order {scene.family.order}"
+    counts = sorted({pair.states for pair in scene.pairs})
+    states = counts[0] if len(counts) == 1 else f"{counts[0]} to {counts[-1]}"
+    return f"{states} states reduced to {scene.family.order}"
+
+
 def _legend_entries(scene: Scene, kind: str | None) -> list[Any]:
     from matplotlib.lines import Line2D
 
-    labels = scene.family._box.labels
-    entries = [
-        Line2D([], [], color=color, label=", ".join(map("{} = {:.3g}".format, labels, pair.point)))
-        for color, pair in scene.shown.items()
-    ]
+    labels, entries = scene.family._box.labels, []
+    for color, pair in scene.shown.items():
+        values = list(map("{} = {:.3g}".format, labels, pair.point))
+        # More values than these would not fit beside those of another point.
+        text = ", ".join(values[:4]) + ", ..." * (len(values) > 4)
+        entries.append(Line2D([], [], color=color, label=plain(text)))
     plant, member = (PLANT_POLES, MEMBER_POLES) if kind == "poles" else (PLANT, MEMBER)
     if kind != "error":
-        entries.append(Line2D([], [], color="k", label="plant", **plant))
+        if not (scene.pairs[0].sweep and kind in ("step", "poles")):
+            entries.append(Line2D([], [], color="k", label="plant", **plant))
         entries.append(Line2D([], [], color="k", label="reduced", **member))
     return entries

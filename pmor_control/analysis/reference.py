@@ -13,6 +13,7 @@ from ..families.linear import LinearFamily
 from ..following.condense import condensed
 from ..following.samples import Measure, Sample
 from ..plants.factory import Factory
+from ..plants.matrices import Signals
 
 _SHARE = 1e-3  # how much of a member's error the copy of a large plant may add
 _FOR_LOOPS = 1e-9  # of the peak, since a loop may cross over a million times below it
@@ -22,15 +23,16 @@ _SAME_FEEDTHROUGH = 1e-10  # what rounding leaves of a D that a member took over
 def plant_at(factory: Factory, family: LinearFamily, point: Array) -> System:
     """The plant's matrices with a regular E, refused if `family` cannot be a model of it."""
     sample = Sample(point, factory.given(point), Measure())
-    plant, model = (
-        f"{len(s.inputs)} input(s), {len(s.outputs)} output(s) and dt = {s.step:g}"
-        for s in (factory.signals, family._signals)
-    )
-    if plant != model:
-        raise ReductionError(
-            f"The plant has {plant}, but the family has {model}. Pass the family's own plant."
-        )
+    check_signals(factory.signals, family)
     return sample.regular
+
+
+def check_signals(plant: Signals, family: LinearFamily) -> None:
+    if plant.outline != family._signals.outline:
+        raise ReductionError(
+            f"The plant has {plant.outline}, but the family has {family._signals.outline}. Pass "
+            "the family's own plant."
+        )
 
 
 def dense_copy(system: System, member: System, workers: Workers, loop: bool = False) -> System:

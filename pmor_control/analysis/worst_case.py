@@ -13,6 +13,7 @@ import scipy.optimize
 
 from ..core.arrays import Array
 from ..core.errors import ReductionError, warn
+from ..core.labels import plain
 from ..core.parallel import single_threaded_blas
 from ..core.parameters import ParameterBox, Range
 from ..families.family import Family
@@ -68,7 +69,9 @@ class WorstCase:
                 ax.plot(
                     x[~finite], top, "kx", transform=ax.get_xaxis_transform(), label="not finite"
                 )
-            ax.set(xlabel=box.labels[k], xscale="log" if box.wide[k] and x[0] > 0 else "linear")
+            ax.set(
+                xlabel=plain(box.labels[k]), xscale="log" if box.wide[k] and x[0] > 0 else "linear"
+            )
             ax.grid(alpha=0.3)
             lines[0, k] = list(ax.lines)
         axes[0, 0].set_ylabel("Metric")

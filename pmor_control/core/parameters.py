@@ -100,6 +100,13 @@ class ParameterBox:
         """Which parameters keep one sign and span a decade or more."""
         return np.asarray(self.decades >= np.log10(9.99))
 
+    def check_count(self, most: int, method: str) -> None:
+        if self.dim > most:
+            raise ReductionError(
+                f"There are {self.dim} parameters. {method} takes up to {most}: hold those fixed "
+                "that matter least, or tie several to one."
+            )
+
     def value(self, point: Array) -> float | dict[str, float]:
         """A point as users see it: a float, or a dict by name."""
         if self.names:

@@ -59,41 +59,54 @@ def dissipativity(system: System, rate: Rate) -> Verdict:
     stable = stability(system, strict=False)
     if stable.failure:
         return stable
-    Q, S, R = rate
     warped = system.continuous()
     response = Response(warped)
-    grid = resolving_grid(response.poles)
-    if system.order <= ZEROS_UP_TO:
-        # The supply changes sign only at these frequencies, so no narrow violation is missed.
-        crossings = np.unique(np.abs(_supply_zeros(warped, rate).imag))
-        between = (crossings[1:] + crossings[:-1]) / 2
-        grid = np.union1d(grid, between[between > grid[0]])
+    grid = telling_frequencies(warped, response.poles, rate)
     # The response on an undamped pole is rounding error.
     undamped = response.poles[np.abs(response.poles.real) < 1e-9 * np.abs(response.poles)].imag
-    q, s, r = (np.linalg.norm(matrix, 2) for matrix in rate)
 
     def shortfall(omega: Array) -> Array:
         H = response(1j * omega)
-        size = gains(H) + floor
-        relative = -np.linalg.eigvalsh(rate.popov(H))[:, 0] / (
-            q * size**2 + 2 * s * size + r + 1e-300
-        )
+        relative = -np.linalg.eigvalsh(rate.popov(H))[:, 0] / rate.scale(gains(H) + floor)
         near = (np.abs(omega[:, None] - undamped) < 1e-4 * omega[:, None]).any(axis=1)
         return np.where(near, -1.0, relative)
 
-    floor = 1e-2 * np.quantile(gains(response(1j * grid)), 0.9)
+    floor = negligible_gain(response(1j * grid))
     worst, omega = peak(shortfall, grid)
     if worst <= _ROUNDING:
         return Verdict(max(-worst, 0.0))
     frequency = float(true_frequency(omega, system.dt))
-    where = f"at the frequency {frequency:.4g} rad/s"
-    if not S.any() and np.array_equal(Q, -np.eye(len(Q))) and np.allclose(R, r * np.eye(len(R))):
-        gain = gains(response(np.array([1j * omega])))[0]
-        failure = f"has a gain of {gain:.6g} {where}, above gamma = {r**0.5:.6g}"
-    else:
-        kind = "dissipative" if Q.any() or R.any() else "passive"
-        failure = f"is not {kind} {where}, where it gives out energy (by {worst:.1e}, relative)"
+    failure = violation(rate, response(np.array([1j * omega]))[0], frequency, worst)
     return Verdict(-worst, failure, omega=frequency)
+
+
+def negligible_gain(values: Array) -> float:
+    """Shortfalls are relative to the gain plus this, so that a deep roll-off counts for little."""
+    return 1e-2 * float(np.quantile(gains(values), 0.9))
+
+
+def violation(rate: Rate, value: Array, frequency: float, shortfall: float) -> str:
+    """How a response with this `value` fails the supply, as a phrase that follows "it"."""
+    (Q, S, R), where = rate, f"at the frequency {frequency:.4g} rad/s"
+    identity = np.eye(len(R))
+    if not S.any() and np.array_equal(Q, -np.eye(len(Q))) and np.allclose(R, R[0, 0] * identity):
+        return f"has a gain of {gains(value):.6g} {where}, above gamma = {R[0, 0] ** 0.5:.6g}"
+    kind = "dissipative" if Q.any() or R.any() else "passive"
+    return f"is not {kind} {where}, where it gives out energy (by {shortfall:.1e}, relative)"
+
+
+def telling_frequencies(image: System, poles: Array, rate: Rate) -> Array:
+    """A grid that resolves the response of a continuous-time system with these `poles`.
+
+    Up to `ZEROS_UP_TO` states it has a point between any two frequencies at which the supply
+    changes its sign, so that no violation is missed, however narrow.
+    """
+    grid = resolving_grid(poles)
+    if image.order > ZEROS_UP_TO:
+        return grid
+    crossings = np.unique(np.abs(_supply_zeros(image, rate).imag))
+    between = (crossings[1:] + crossings[:-1]) / 2
+    return np.union1d(grid, between[between > grid[0]])
 
 
 def _supply_zeros(system: System, rate: Rate) -> Array:

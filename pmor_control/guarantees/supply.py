@@ -71,6 +71,11 @@ class Rate(NamedTuple):
         cross, adjoint = self.S @ H, H.conj().swapaxes(-2, -1)
         return np.asarray(adjoint @ self.Q @ H + cross + cross.conj().swapaxes(-2, -1) + self.R)
 
+    def scale(self, gain: Array) -> Array:
+        """How large the supply's terms are for a response of this `gain`."""
+        q, s, r = (np.linalg.norm(matrix, 2) for matrix in self)
+        return np.asarray(q * gain**2 + 2 * s * gain + r + 1e-300)
+
     @classmethod
     def from_vector(cls, vector: Array, outputs: int, inputs: int) -> Rate:
         Q, S, R = np.split(vector, [outputs**2, outputs * (outputs + inputs)])

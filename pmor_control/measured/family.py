@@ -4,12 +4,13 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+import scipy.linalg
 
 from ..core.arrays import Array
 from ..core.functions.features import Expansion
 from ..core.linalg.system import System
 from ..core.records import record
-from ..families.linear import LinearFamily
+from ..families.linear import LinearFamily, Realization
 from .sections import Sections, output_matrix, real_rows
 
 
@@ -23,7 +24,8 @@ class MeasuredFamily(LinearFamily):
     residuals : ndarray
         For each recording, in the order given, the relative RMS difference between its output
         and the steady state that ``family.moment(p)`` predicts from its input. From a plant
-        factory there is one recording for each sample and, within that, for each input.
+        factory there is one recording for each sample and, within that, for each input. For a
+        frequency response it is the relative RMS difference from the member's.
     """
 
     residuals: Array
@@ -68,3 +70,63 @@ class LeastSquaresForm:
             inverse = np.linalg.inv(np.eye(len(A)) - A)
             A, B = 2 * inverse - np.eye(len(A)), 2 * inverse @ B
         return System(A, B, C, self.feedthrough(point), None, self.dt)
+
+
+@record("pole-residue form")
+@dataclass(frozen=True, eq=False)
+class PoleResidueForm:
+    """Stable sections (A, B), and `outputs`: two columns of C for each section, then any of D.
+
+    They are in continuous time, in units of `scales`, and may be those of the `transposed` plant.
+    """
+
+    sections: Sections
+    outputs: Expansion
+    scales: Array
+    transposed: bool
+    dt: float
+
+    @property
+    def order(self) -> int:
+        return self.sections.layout.order
+
+    def __call__(self, point: Array) -> System:
+        (A, B), outputs = self.sections.matrices(point), self.outputs(point)
+        C, D = outputs[:, : len(A)], outputs[:, len(A) + len(A) % 2 :]
+        D = D if D.size else np.zeros((len(C), B.shape[1]))
+        if self.transposed:
+            A, B, C, D = A.T, C.T, B.T, D.T
+        rows, columns = self.scales[:, :1], self.scales[0] / self.scales[0, 0]
+        return System(A, B * columns, rows * C, D * self.scales).discrete(self.dt)
+
+
+@record("spare states")
+@dataclass(frozen=True, eq=False)
+class SpareStates:
+    """`form`, with further states that have these `poles` and that no signal touches."""
+
+    form: Realization
+    poles: Array
+
+    @classmethod
+    def up_to(cls, order: int, form: Realization, omega: Array, dt: float) -> Realization:
+        """`omega` holds frequencies of the continuous-time image, among which the poles lie."""
+        if form.order == order:
+            return form
+        rate = np.median(omega[omega > 0]) if omega.any() else 1.0
+        poles = -rate * np.linspace(1, 2, order - form.order)
+        return cls(form, (1 + poles) / (1 - poles) if dt else poles)
+
+    @property
+    def order(self) -> int:
+        return self.form.order + len(self.poles)
+
+    def __call__(self, point: Array) -> System:
+        s, more = self.form(point), (0, len(self.poles))
+        A = scipy.linalg.block_diag(s.A, np.diag(self.poles))
+        return System(A, np.pad(s.B, (more, (0, 0))), np.pad(s.C, ((0, 0), more)), s.D, None, s.dt)
+
+
+def spare_note(used: int, order: int) -> list[str]:
+    note = f"The data support {used} states. More would fit the noise, so the other {order - used}"
+    return [f"{note} are idle."] * (used < order)

@@ -7,27 +7,29 @@ from typing import TypeVar
 import numpy as np
 
 from ..core.arrays import Array
-from ..core.errors import ReductionError, warn
+from ..core.errors import warn
 from ..core.functions.features import Expansion, combine
 from ..core.functions.fit import fit_samples
 from ..core.linalg.least_squares import LeastSquares
 from ..core.linalg.system import warped_frequency
 from ..core.parameters import ParameterBox
-from ..families.linear import Realization
-from ..guarantees.certificate import Certificate
-from ..guarantees.checks import check_members, stability
+from ..families.linear import MemberMoment, Realization
 from ..guarantees.supply import Preserve
 from ..moments.form import MomentForm
 from ..moments.generator import SignalGenerator, for_inputs
 from ..moments.given_input import is_constant
-from .family import LeastSquaresForm, MeasuredFamily
+from ..plants.sweep import Sweep
+from .family import LeastSquaresForm, MeasuredFamily, SpareStates, spare_note
 from .feedthrough import estimate_feedthrough
+from .guarantee import BY_CONSTRUCTION, Observed, guaranteed
 from .input_matrix import damping_input, fitted_input
 from .layout import as_moment, played_frequencies
 from .response import channel_scales
-from .section_fit import Samples, fit_sections
+from .section_fit import Samples, fit_supported
 from .sections import Sections
 from .sources import Measurement
+from .sweeps.orders import OrderTrial
+from .sweeps.recorded import MeasuredSweeps
 
 T = TypeVar("T")
 
@@ -37,14 +39,6 @@ _POOR_GUIDE = 0.4  # poles from a fit this poor are no better than any others
 # Fewer frequencies than this only match points, and say little of the shape between them.
 _SHAPE_FREQUENCIES = 6
 _POOR_MATCH = 0.2  # about 2 dB, which shows in any plot
-_BY_CONSTRUCTION = (
-    "Every pole is constant or a root of s^2 + 2 zeta w s + w^2 or of s + w (for a discrete-time "
-    "plant, its image in the unit disc), where w and zeta are positive functions of the parameters."
-)
-_REMEDY = (
-    "Data give no storage function that would enforce it: try other frequencies, another order, "
-    "gain or poles, or reduce from the plant's matrices with BasisFunctionReducer."
-)
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,7 +70,7 @@ class ModelBuilder:
             gain = Expansion.constant(self.box, G)
         if gain is None:
             gain, dynamics, error = self._fit(lambda part: fitted_input(part, self.generator, dt))
-            proof, feedthrough = _BY_CONSTRUCTION, dynamics.feedthrough
+            proof, feedthrough = BY_CONSTRUCTION, dynamics.feedthrough
             if error > _POOR_GUIDE and len(dynamics.samples.omega) >= _SHAPE_FREQUENCIES:
                 warn(
                     "No stable model of low order explains the moments, so the family may be poor "
@@ -93,7 +87,7 @@ class ModelBuilder:
         """The model of `order` states whose moments are nearest to the measured ones."""
 
         def fit(samples: Samples) -> tuple[tuple[Sections, float], float]:
-            sections, error, ridge = fit_sections(samples, order)
+            sections, error, ridge = fit_supported(samples, order, self.data.fit.noise)
             return (sections, ridge), error
 
         (sections, ridge), dynamics, _ = self._fit(fit)
@@ -109,13 +103,36 @@ class ModelBuilder:
         )
         points, floor = self.box.survey(8), dynamics.samples.floor
         errors = [dynamics.share * form.fit(point, floor)[1] for point in points]
+        self._check_match(order, points, errors)
+        whole = SpareStates.up_to(order, form, form.omega, form.dt)
+        return self._family(whole, self._moment(), BY_CONSTRUCTION, *spare_note(form.order, order))
+
+    def as_sweeps(self, order: int) -> MeasuredFamily:
+        """For so many frequencies that each parameter value shows its own poles.
+
+        Unlike `least_squares`, it does not fit the moments' expansion, which blurs a resonance
+        that moves.
+        """
+        sweeps = MeasuredSweeps(
+            self.box,
+            self.data.fit.points,
+            [each.sweep for each in self._observed()],
+            [],
+            None,
+            "peak",
+        )
+        form = sweeps.fit(OrderTrial(sweeps.data, order).useful(0)).form(self.data.signals.step)
+        self._check_match(order, self.data.fit.points, sweeps.residuals(form).tolist())
+        whole = SpareStates.up_to(order, form, sweeps.data.band, form.dt)
+        return self._family(whole, self._moment(), BY_CONSTRUCTION, *spare_note(form.order, order))
+
+    def _check_match(self, order: int, points: Array, errors: list[float]) -> None:
         if max(errors) > _POOR_MATCH:
             warn(
                 f"The model of order {order} misses the measured moments by {max(errors):.0%} at "
                 f"{self.box.describe(points[np.argmax(errors)])}. Raise order, or give more "
                 "parameter values."
             )
-        return self._family(form, self._moment(), _BY_CONSTRUCTION)
 
     def _fit(self, fit: Callable[[Samples], tuple[T, float]]) -> tuple[T, _Dynamics, float]:
         """The result of a rational `fit`, what it was fitted to, and its relative error.
@@ -172,26 +189,33 @@ class ModelBuilder:
         samples = Samples.of(response, fit.points, self.box, omega, np.abs(factor))
         return _Dynamics(feedthrough, response, samples, scales, float(share))
 
-    def _family(self, form: Realization, moment: Expansion, proof: str | None) -> MeasuredFamily:
+    def _family(
+        self, form: Realization, moment: Expansion, proof: str | None, *notes: str
+    ) -> MeasuredFamily:
+        """`proof` is the argument for stability on the whole box, where there is one."""
+        result = guaranteed(form, self.box, self.preserve, proof, self._observed())
+        taken: Callable[[Array], Array] = moment
+        if result.changed and isinstance(form, MomentForm):
+            taken = MemberMoment(result.form, form.S, form.L)
         return MeasuredFamily(
             _box=self.box,
             _signals=self.data.signals,
-            certificate=self._certificate(form, proof),
+            certificate=result.certificate,
+            report="\n".join([*notes, *result.notes]),
             generator=self.generator,
-            _realization=form,
-            _moment=moment,
+            _realization=result.form,
+            _moment=taken,
             residuals=self.data.fit.residuals,
         )
 
-    def _certificate(self, form: Realization, proof: str | None) -> Certificate:
-        """`proof` is the argument for stability on the whole box, where there is one."""
-        if proof is None or self.preserve != "stability":
-            return check_members(form, self.box, self.preserve, _REMEDY)
-        # The argument is about exact numbers; this shows that rounding leaves it standing.
-        for point in self.box.survey(8 if form.order < 200 else 0):
-            if failure := stability(form(point)).failure:
-                raise ReductionError(
-                    f"The reduced model at {self.box.describe(point)} {failure}. It cannot "
-                    f"preserve stability. {_REMEDY}"
-                )
-        return Certificate("stability", True, proof)
+    def _observed(self) -> list[Observed]:
+        fit, signals = self.data.fit, self.data.signals
+        omega, found = played_frequencies(self.generator, signals.step), []
+        for point, values in zip(fit.points, fit.values, strict=True):
+            sweep = Sweep(np.sort(omega), values[np.argsort(omega)], signals)
+            noise = np.full(
+                len(omega), fit.noise * np.linalg.norm(sweep.values) / len(omega) ** 0.5
+            )
+            label = f"The response at {self.box.describe(point)}"
+            found.append(Observed(point, sweep, noise, np.ones(len(omega)), label))
+        return found

@@ -3,8 +3,9 @@
 import os
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Any, Literal
+from typing import Any, Literal, cast
 
+import control as ct
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -13,10 +14,16 @@ from ..core.errors import ReductionError, warn
 from ..core.functions.axes import Axes
 from ..core.functions.basis import Basis, bind_basis
 from ..core.functions.fit import check_ridge, feature_count, place_samples
-from ..core.limits import LARGEST_FIT, LARGEST_MATCH
+from ..core.limits import LARGEST_FIT, LARGEST_MATCH, MOST_FITTED_PARAMETERS
 from ..core.parallel import Workers, single_threaded_blas
 from ..core.parameters import ParameterBox, Range
-from ..experiments.experiment import Experiment, check_windows, locate
+from ..experiments.experiment import (
+    Experiment,
+    FrequencyExperiment,
+    Recording,
+    check_windows,
+    locate,
+)
 from ..guarantees.supply import Preserve, Supply, property_name
 from ..moments.generator import SignalGenerator, choose_generator, for_inputs, in_time_base
 from ..moments.given_input import given_input
@@ -25,15 +32,20 @@ from .family import MeasuredFamily
 from .layout import played_frequencies
 from .models import ModelBuilder
 from .sources import Recordings, Regression, SimulatedPlant
+from .sweeps.recorded import MeasuredSweeps
+from .sweeps.singles import LEAST_FREQUENCIES
 
 
 class DataDrivenReducer:
-    """Match the moments that a plant's steady-state response to sinusoids shows.
+    """Fit a family to frequency responses, or to a plant's steady-state response to sinusoids.
+
+    Frequency responses take only `order`, `preserve`, `n_jobs` and `progress`; `frequencies` or
+    `generator` then only say where ``family.moment`` reports.
 
     Parameters
     ----------
-    plant : callable or list of Experiment
-        A factory of stable linear plants, which are simulated; or recordings.
+    plant : callable or list of Experiment or of FrequencyExperiment
+        A factory of stable linear plants, which are simulated; recordings; or frequency responses.
     p_range : (low, high) or dict
         For a factory. Recordings, a grid or a family bring their own range.
     frequencies : array_like, optional
@@ -57,7 +69,8 @@ class DataDrivenReducer:
         moment, and a recording gives all that it has.
     order : int, optional
         The number of states. By default it is the number of moments, and all are matched. A
-        lower order matches them in the least-squares sense.
+        lower order matches them in the least-squares sense. For frequency responses it is by
+        default chosen by leaving data out. States that would only fit the noise stay idle.
     estimator : {"ols", "tls"}
         Ordinary or total least squares over the recordings at one parameter value. Choose "tls"
         where these are many and short, and the inputs are noisy too.
@@ -68,7 +81,7 @@ class DataDrivenReducer:
         The poles that a constant G must place, in place of `gain`.
     preserve : {"stability", "passivity"}, L2Gain, Dissipativity or None
         What every member must have. Stability is built in, unless you choose G. The others are
-        checked at about a hundred points, and the family is refused where one fails.
+        enforced by the least change to the fit, and data that clearly lack them are refused.
     cache : str or path, optional
         For a factory: a folder that keeps each finished simulation, so that a run can resume.
     n_jobs : int, optional
@@ -87,7 +100,7 @@ class DataDrivenReducer:
 
     def __init__(
         self,
-        plant: Plant | Sequence[Experiment],
+        plant: Plant | Sequence[Experiment] | Sequence[FrequencyExperiment],
         p_range: Range | None = None,
         *,
         frequencies: ArrayLike | None = None,
@@ -106,7 +119,27 @@ class DataDrivenReducer:
         n_jobs: int | None = None,
         progress: bool | None = None,
     ) -> None:
+        property_name(preserve)
+        self._order = None if order is None else whole_number(order, "order")
+        self._gain, self._poles, self._preserve = gain, poles, preserve
+        self._workers, self._sweeps = Workers(n_jobs, progress), None
+        if isinstance(plant, Recording):
+            plant = cast(Sequence[Experiment], [plant])
+        if not callable(plant) and np.iterable(plant) and not isinstance(plant, str):
+            plant = cast(Sequence[Experiment], tuple(plant))
+            if any(isinstance(item, FrequencyExperiment | ct.FRD) for item in plant):
+                _refuse_for_sweeps(
+                    p_range=p_range, basis=basis, samples=samples, window=window, gain=gain,
+                    snapshots=snapshots, poles=poles, cache=cache,
+                    ridge=ridge if np.any(ridge) else None,
+                    estimator=None if estimator == "ols" else estimator,
+                )  # fmt: skip
+                given = frequencies is not None or generator is not None
+                moments_at = choose_generator(frequencies, generator) if given else None
+                self._sweeps = MeasuredSweeps.of(plant, moments_at)
+                return
         self._source, box = _source(plant, p_range, samples, window, cache)
+        box.check_count(MOST_FITTED_PARAMETERS, "DataDrivenReducer")
         if not isinstance(estimator, str) or estimator not in ("ols", "tls"):
             raise ReductionError(f"estimator is {estimator!r:.60}. Use 'ols' or 'tls'.")
         features = None if basis is None else bind_basis(basis, box)
@@ -118,13 +151,11 @@ class DataDrivenReducer:
             estimator,
             None if snapshots is None else whole_number(snapshots, "snapshots"),
         )
-        property_name(preserve)
-        self._order = None if order is None else whole_number(order, "order")
-        self._gain, self._poles, self._preserve = gain, poles, preserve
-        self._workers = Workers(n_jobs, progress)
 
     def reduce(self) -> MeasuredFamily:
         """Fit the family. Its `residuals` say how well it explains each recording."""
+        if self._sweeps is not None:
+            return self._sweeps.family(self._order, self._preserve, self._workers)
         box = self._regression.box
         # Whatever can be refused without data is refused before the first simulation.
         signals = self._source.outline(box)
@@ -133,10 +164,12 @@ class DataDrivenReducer:
             len(signals.inputs),
         )
         frequencies = played_frequencies(generator, signals.step)
-        Supply.of(self._preserve, box, (len(signals.outputs), inputs))
+        supply = Supply.of(self._preserve, box, (len(signals.outputs), inputs))
         self._check_order(_moment_count(generator, inputs))
         gain = given_input(self._gain, self._poles, generator, inputs, box)
         with single_threaded_blas():
+            if supply is not None and isinstance(self._source, SimulatedPlant):
+                self._source.check_supply(box, supply)
             data = self._source.measure(self._regression, self._workers)
             for finding in data.fit.findings:
                 warn(finding)
@@ -145,12 +178,15 @@ class DataDrivenReducer:
             builder = ModelBuilder(data, box, generator, self._preserve)
             if self._order is None or self._order >= _moment_count(generator, inputs):
                 family, form = builder.matching(gain), "matches every moment"
+            elif self._is_a_sweep(int(data.fit.kept.sum())):
+                family, form = builder.as_sweeps(self._order), "has fitted poles and residues"
             else:
                 family, form = builder.least_squares(self._order), "is a least-squares match"
             notes = [
                 f"Route: DataDrivenReducer, from {len(data.fit.residuals)} recordings at "
                 f"{len(data.fit.points)} parameter values. The model {form}.",
                 *data.fit.findings,
+                *family.report.splitlines(),
             ]
             if isinstance(self._source, SimulatedPlant):
                 check = self._source.check(family._realization, box, self._workers)
@@ -160,6 +196,12 @@ class DataDrivenReducer:
         return replace(
             family, report="\n".join([*notes, last, f"Certificate: {family.certificate}"])
         )
+
+    def _is_a_sweep(self, frequencies: int) -> bool:
+        """Whether recordings have enough frequencies, and the user chose no fit across them."""
+        chosen = self._regression.features is not None or self._regression.ridge.any()
+        recorded = isinstance(self._source, Recordings)
+        return recorded and not chosen and frequencies >= LEAST_FREQUENCIES
 
     def _check_order(self, moments: int) -> None:
         order = self._order or moments
@@ -191,6 +233,15 @@ class DataDrivenReducer:
         return in_time_base(SignalGenerator.from_frequencies(frequencies), dt)
 
 
+def _refuse_for_sweeps(**options: object) -> None:
+    for name, value in options.items():
+        if value is not None:
+            raise ReductionError(
+                f"{name} is not for frequency responses, which bring their own parameter values "
+                f"and have their poles and residues fitted directly. Leave {name} out."
+            )
+
+
 def _moment_count(generator: SignalGenerator, inputs: int) -> int:
     if generator.frequencies is not None:
         return inputs * generator.order
@@ -200,10 +251,7 @@ def _moment_count(generator: SignalGenerator, inputs: int) -> int:
 def _source(
     plant: Any, p_range: Range | None, samples: Any, window: Any, cache: Any
 ) -> tuple[Recordings | SimulatedPlant, ParameterBox]:
-    if isinstance(plant, Experiment):
-        plant = [plant]
-    if not callable(plant) and np.iterable(plant) and not isinstance(plant, str):
-        experiments = tuple(plant)
+    if isinstance(experiments := plant, tuple):
         box = locate(experiments)[0]
         for name, value in {"p_range": p_range, "samples": samples, "cache": cache}.items():
             if value is not None:

@@ -32,10 +32,14 @@ class MeasuredResponse:
     """Complex, with values of shape (frequencies, outputs, inputs)."""
     points: Array
     """The distinct parameter values."""
+    values: Array
+    """The response that was measured at each of them, with any gaps filled from the others."""
     residuals: Array
     """For each recording, the relative RMS error of the steady state that `response` predicts."""
     held_out_error: float
     findings: tuple[str, ...]
+    noise: float
+    """The relative noise of the noisiest recording's spectrum."""
 
 
 def fit_response(
@@ -51,7 +55,7 @@ def fit_response(
 
     This is the paper's Theorems 8 and 9.
     """
-    distinct, group = _group(points, box)
+    distinct, group = group_points(points, box)
     members = [
         [spectra[k] for k in np.flatnonzero(group == g).tolist()] for g in range(len(distinct))
     ]
@@ -88,9 +92,11 @@ def fit_response(
         kept,
         response,
         distinct,
+        values[:, kept] * scales,
         np.array(residuals),
         fit.held_out_error,
         tuple(dict.fromkeys(doubts + findings + gaps)),
+        noise,
     )
 
 
@@ -121,7 +127,7 @@ def _as_complex(values: Array) -> Array:
     return np.asarray(values[..., 0] + 1j * values[..., 1])
 
 
-def _group(points: Array, box: ParameterBox) -> tuple[Array, Array]:
+def group_points(points: Array, box: ParameterBox) -> tuple[Array, Array]:
     """The points that differ by more than rounding, and which of them each point is."""
     sizes = np.maximum(np.abs(points), 1e-3 * (box.high - box.low) * ~box.wide)
     steps = 2.0 ** np.floor(np.log2(1e-10 * sizes))

@@ -34,10 +34,10 @@ class Layout:
     high: Array
 
     @classmethod
-    def around(cls, order: int, omega: Array) -> Layout:
-        """Poles may lie in the band of `omega` and somewhat beyond it."""
+    def around(cls, order: int, omega: Array, beyond: float = _BEYOND_BAND) -> Layout:
+        """Poles may lie in the band of `omega`, and up to a factor `beyond` it."""
         w = omega[omega > 0] if omega.any() else np.ones(1)
-        ends = np.log([(w.min() / _BEYOND_BAND, w.max() * _BEYOND_BAND), _DAMPING_RANGE])
+        ends = np.log([(w.min() / beyond, w.max() * beyond), _DAMPING_RANGE])
         return cls(order, ends[:, 0].copy(), ends[:, 1].copy())
 
     @property
@@ -89,13 +89,16 @@ class Layout:
         return rows * scale[..., None, None], scale
 
     def resolvents(self, settings: Array, omega: Array) -> Array:
-        """``(i omega - A)^-1`` of each section, shape (..., sections, 2, 2, frequencies)."""
+        """``(i omega - A)^-1`` of each section, shape (..., sections, 2, 2, frequencies).
+
+        `omega` has shape (frequencies,), or (..., frequencies).
+        """
         w, zeta, _ = (part[..., None] for part in self.rates(settings))
-        s, paired = 1j * omega, self.paired[:, None]
+        s, paired = 1j * omega[..., None, :], self.paired[:, None]
         pair = paired / (s * (s + 2 * zeta * w) + w**2)
         first = np.where(paired, (s + 2 * zeta * w) * pair, 1 / (s + w))
         entries = np.stack([first, w * pair, -w * pair, s * pair], axis=-2)
-        return entries.reshape(*entries.shape[:-2], 2, 2, len(omega))
+        return entries.reshape(*entries.shape[:-2], 2, 2, omega.shape[-1])
 
     def states(self, settings: Array, omega: Array) -> Array:
         """``(i omega - A)^-1 B``, shape (..., sections, 2, inputs, frequencies)."""

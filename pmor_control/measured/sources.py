@@ -23,10 +23,13 @@ from ..core.parameters import ParameterBox
 from ..experiments.experiment import Experiment, Window, describe, locate
 from ..experiments.spectrum import Spectrum, analyse
 from ..following.check import Check, LastCheck
-from ..following.samples import Measure, Sampler
+from ..following.samples import Measure, Sample, Sampler
+from ..guarantees.checks import dissipativity
+from ..guarantees.supply import Supply
 from ..moments.generator import SignalGenerator, in_time_base
 from ..plants.factory import Factory, Plant
 from ..plants.matrices import Signals
+from .guarantee import CLEAR_VIOLATION, unattainable
 from .layout import played_frequencies
 from .response import MeasuredResponse, fit_response
 from .simulation import Schedule, simulated_spectra
@@ -107,6 +110,18 @@ class SimulatedPlant:
         return (
             check.at(self.points) if self.listed and self.points is not None else check.everywhere()
         )
+
+    def check_supply(self, box: ParameterBox, supply: Supply) -> None:
+        """A small plant shows at every frequency whether it has the property."""
+        factory = self._factory(box)
+        for point in self.points if self.listed and self.points is not None else box.survey(3):
+            sample = Sample(point, factory.given(point), Measure())
+            if sample.small and sample.dense.order:
+                verdict = dissipativity(sample.dense, supply(point))
+                if verdict.margin < -CLEAR_VIOLATION:
+                    raise unattainable(
+                        f"The plant at {box.describe(point)}", verdict.failure, supply
+                    )
 
     def _factory(self, box: ParameterBox) -> Factory:
         factory = Factory(self.plant, box)

@@ -10,6 +10,7 @@ import scipy.linalg
 from ..core.arrays import Array
 
 _ITERATIONS = 12  # poles settle in a handful, or else not at all
+_SETTLED = 1e-3  # of a pole's width; the next move would be about the square of this
 _MOST_CHANNELS = 12  # each costs a factorisation, and a few show every pole
 _LIGHTEST_DAMPING = 1e-6  # below any measured mode's, and clear of the axis
 
@@ -19,24 +20,31 @@ def stacked(values: Array, axis: int = 0) -> Array:
     return np.concatenate([values.real, values.imag], axis=axis)
 
 
-def fit_modes(omega: Array, values: Array, weights: Array, order: int) -> tuple[Array, Array]:
-    """Poles and input directions for a strictly proper model of `order` states.
+def fit_modes(
+    omega: Array, values: Array, weights: Array, order: int, direct: bool = False
+) -> tuple[Array, Array]:
+    """Poles and input directions for a model of `order` states, with a feedthrough if `direct`.
 
     `values` has shape (frequencies, outputs, inputs). The model is the sum of
     ``c[k] directions[k] / (s - poles[k])`` and its conjugate terms, for some columns c[k].
     """
     s, inputs = 1j * omega, values.shape[2]
-    count = min(order, max(1, 2 * len(omega) - 2))
+    count = min(order, max(1, 2 * len(omega) - 2 - direct))
     channels = _leading(values.reshape(len(s), -1) * weights[:, None])
     poles = _starting_poles(omega, count)
     for _ in range(_ITERATIONS):
-        poles = _relocate(s, channels, weights, poles)
+        before, poles = poles, _relocate(s, channels, weights, poles, direct)
+        if len(before) == len(poles) and _moved(before, poles) < _SETTLED:
+            break
     if inputs == 1:
         return _padded(poles, np.ones((len(poles), 1)), order, omega)
-    basis = stacked(_partial_fractions(s, poles) * weights[:, None])
+    columns = np.hstack([_partial_fractions(s, poles), np.ones((len(s), int(direct)))])
+    basis = stacked(columns * weights[:, None])
     norms = np.linalg.norm(basis, axis=0)
     target = stacked(values.reshape(len(s), -1) * weights[:, None])
     solution = np.linalg.lstsq(basis / norms, target, rcond=1e-10)[0] / norms[:, None]
+    if direct:
+        values, solution = values - solution[-1].reshape(values.shape[1:]), solution[:-1]
     pairs = poles.imag > 0
     residues = solution[: len(poles)].astype(complex)
     residues[pairs] += 1j * solution[len(poles) :]
@@ -68,6 +76,11 @@ def fit_with_constant(omega: Array, values: Array, order: int) -> tuple[Array, A
     return solution[-1].reshape(values.shape[1:]), poles, float(error)
 
 
+def _moved(before: Array, after: Array) -> float:
+    """The longest move of a pole, in units of its width."""
+    return float((np.abs(after[:, None] - before).min(axis=1) / -after.real).max())
+
+
 def _leading(channels: Array) -> Array:
     """The few real combinations of many channels that are enough to show the poles."""
     if channels.shape[1] <= _MOST_CHANNELS:
@@ -79,8 +92,10 @@ def _leading(channels: Array) -> Array:
 def _starting_poles(omega: Array, count: int) -> Array:
     w = omega[omega > 0] if omega.any() else np.ones(1)
     heights = np.quantile(w, (np.arange(count // 2) + 0.5) / max(count // 2, 1))
-    heights *= 1 + 1e-3 * np.arange(len(heights))
-    return np.concatenate([(-0.02 + 1j) * heights, np.full(count % 2, -np.median(w))])
+    # A band of a few per cent needs poles that are as much narrower.
+    width = min(np.log(w.max() / w.min()), 1.0) or 1.0
+    heights *= 1 + 1e-3 * width * np.arange(len(heights))
+    return np.concatenate([(-0.02 * width + 1j) * heights, np.full(count % 2, -np.median(w))])
 
 
 def _partial_fractions(s: Array, poles: Array) -> Array:
@@ -139,10 +154,13 @@ def _needed_modes(
         columns = np.flatnonzero(kept[owners])
         inverse = scipy.linalg.inv(gram[np.ix_(columns, columns)])
         solution, losses = inverse @ right[columns], np.full(len(poles), np.inf)
-        for mode in np.flatnonzero(kept):
-            own = np.flatnonzero(owners[columns] == mode)
-            loss = solution[own] * np.linalg.solve(inverse[np.ix_(own, own)], solution[own])
-            losses[mode] = loss.sum() / len(own)
+        # Each mode's first column, and its second where it has one.
+        first, second = np.arange(kept.sum()), np.arange(kept.sum(), len(columns))
+        losses[kept] = (solution[first] ** 2).sum(axis=1) / inverse[first, first]
+        own = np.column_stack([first[pairs[kept]], second])
+        blocks = inverse[own[:, :, None], own[:, None]]
+        both = solution[own] * np.linalg.solve(blocks, solution[own])
+        losses[kept & pairs] = both.sum(axis=(1, 2)) / 2
         kept[losses.argmin()] = False
     return kept
 

@@ -11,6 +11,8 @@ from numpy.typing import ArrayLike
 
 from ..core.arrays import Array, real_array
 from ..core.errors import ReductionError
+from ..core.linalg.response import pole_span
+from ..core.linalg.system import System, true_frequency
 from ..core.records import record
 
 
@@ -229,3 +231,11 @@ def _check_observable(S: Array, L: Array) -> None:
                 f"(S, L) is not observable at the eigenvalue {point:.6g}, so no moment is matched "
                 "there. Let L see every mode, and put repeated points in one Jordan block."
             )
+
+
+def generator_across(member: System, band: tuple[float, float]) -> SignalGenerator:
+    """Frequencies across a member's dynamics, within the `band` of its continuous-time image."""
+    span = np.clip(pole_span(member.image_poles(), 1.37), *band)
+    count = max(member.order // (2 * member.B.shape[1]), 1)
+    omega = np.unique(true_frequency(np.geomspace(span[0], span[1], count), member.dt))
+    return SignalGenerator.from_frequencies(omega)

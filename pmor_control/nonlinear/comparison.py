@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 
 from ..core.arrays import Array, real_array
 from ..core.errors import ReductionError
+from ..core.labels import plain
 from ..core.parallel import Workers
 from ..experiments.batch import Simulation, run_simulations
 from ..experiments.cache import Outcome
@@ -138,7 +139,9 @@ class NonlinearComparison:
                     transform=panel.get_xaxis_transform(), label="outside the trained region",
                 )  # fmt: skip
                 label = f"|error| in {name}" if heading == "Error" else name
-                panel.set_ylabel(label if j else "\n".join([*self._labels[k].split(", "), label]))
+                panel.set_ylabel(
+                    plain(label if j else "\n".join([*self._labels[k].split(", "), label]))
+                )
                 panel.margins(x=0)
                 axes[0, j].set_title(heading)
                 axes[-1, j].set_xlabel("Time [s]")

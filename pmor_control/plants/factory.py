@@ -17,6 +17,7 @@ from ..core.errors import ReductionError
 from ..core.linalg.system import System
 from ..core.parameters import ParameterBox
 from .matrices import NO_STATES, Signals, as_system
+from .sweep import Sweep
 
 Plant: TypeAlias = Callable[..., Any]
 
@@ -41,6 +42,7 @@ class Factory:
         self.plant, self.box = plant, box
         self._first: tuple[Array, Given] | None = None
         self._known: dict[bytes, Given] = {}
+        self._probed: dict[bytes, Any] = {}
 
     def __call__(self, point: Array) -> System:
         return self.given(point).system
@@ -51,8 +53,7 @@ class Factory:
             return self._first[1]
         if point.tobytes() in self._known:
             return self._known[point.tobytes()]
-        result = self.box.call(self.plant, point, "plant")
-        given = Given.of(result, f"plant at {self.box.describe(point)}")
+        given = Given.of(self._result(point), f"plant at {self.box.describe(point)}")
         if self._first is not None:
             first_point, first = self._first
             given = given.like(first, self.box.describe(point), self.box.describe(first_point))
@@ -61,6 +62,20 @@ class Factory:
         if (len(self._known) + 1) * (given.system.order + 10) ** 2 < _REMEMBERED:
             self._known[point.tobytes()] = given
         return given
+
+    def gives_sweeps(self, point: Array | None = None) -> bool:
+        """Whether the plant gives frequency data. The call that shows it is not repeated."""
+        point = self.box.scatter(1)[0] if point is None else point
+        self._probed[point.tobytes()] = result = self._result(point)
+        return isinstance(result, ct.FrequencyResponseData)
+
+    def sweep(self, point: Array) -> Sweep:
+        return Sweep.of(self._result(point), f"plant at {self.box.describe(point)}")
+
+    def _result(self, point: Array) -> Any:
+        if point.tobytes() in self._probed:
+            return self._probed.pop(point.tobytes())
+        return self.box.call(self.plant, point, "plant")
 
     @property
     def first(self) -> Given:

@@ -45,6 +45,11 @@ class Signals:
         """The sampling time: 0 in continuous time, and 1 where it is unspecified."""
         return float(self.dt or 0)
 
+    @property
+    def outline(self) -> str:
+        """What two models of one plant must share, in words."""
+        return f"{len(self.inputs)} input(s), {len(self.outputs)} output(s) and dt = {self.step:g}"
+
 
 def signal_index(value: int | str, names: tuple[str, ...], kind: str) -> int:
     if isinstance(value, str) and value in names:
@@ -111,6 +116,11 @@ def as_system(sys: Any, static: bool = False) -> tuple[System, Signals]:
         signals, sys = Signals.of(sys), (sys.A, sys.B, sys.C, sys.D)
     if not isinstance(sys, tuple | list) or not 3 <= len(sys) <= 5:
         hint = " Use NonlinearReducer for it." if isinstance(sys, ct.NonlinearIOSystem) else ""
+        if isinstance(sys, ct.FrequencyResponseData):
+            hint = (
+                " Only pmor.reduce, compare and worst_case take a factory of these. For a list, "
+                "use DataDrivenReducer with pmor.FrequencyExperiment."
+            )
         length = f" of length {len(sys)}" if isinstance(sys, tuple | list) else ""
         raise TypeError(
             "A plant must be a StateSpace, a TransferFunction or a tuple (A, B, C[, D[, E]]), "

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import control as ct
@@ -9,6 +10,8 @@ import numpy as np
 
 from ..core.arrays import Array
 from ..core.errors import ReductionError
+from ..core.linalg.response import Response, gains
+from ..core.linalg.system import System
 from .matrices import Signals
 
 
@@ -47,9 +50,41 @@ class Sweep:
                 f"{name} reaches {omega.max():.6g} rad/s, above the Nyquist frequency of its "
                 f"dt = {signals.step:g}. Leave those frequencies out, or give dt=0."
             )
-        omega, line, count = np.unique(omega, return_inverse=True, return_counts=True)
-        if len(omega) < 2:
-            raise ReductionError(f"{name} has {len(omega)} frequency. Give two or more.")
+        if (count := len(np.unique(omega))) < 2:
+            raise ReductionError(f"{name} has {count} frequency. Give two or more.")
+        return cls.merged([cls(omega, values, signals)])
+
+    @classmethod
+    def merged(cls, sweeps: Sequence[Sweep]) -> Sweep:
+        """One sweep with the frequencies of all, and the mean where they have the same."""
+        given = np.concatenate([sweep.omega for sweep in sweeps])
+        values, signals = np.concatenate([sweep.values for sweep in sweeps]), sweeps[0].signals
+        omega, line, count = np.unique(given, return_inverse=True, return_counts=True)
         mean = np.zeros((len(omega), *values.shape[1:]), dtype=complex)
         np.add.at(mean, line, values / count[line, None, None])
         return cls(omega, mean, signals)
+
+    def within(self, band: tuple[float, float], name: str) -> Sweep:
+        kept = (self.omega >= band[0] * (1 - 1e-12)) & (self.omega <= band[1] * (1 + 1e-12))
+        if kept.sum() < 2:
+            raise ReductionError(
+                f"{name} has frequencies from {self.omega[0]:g} to {self.omega[-1]:g} rad/s, and "
+                f"fewer than two of them from {band[0]:g} to {band[1]:g}. Widen that band."
+            )
+        return Sweep(self.omega[kept], self.values[kept], self.signals)
+
+    def response_of(self, system: System) -> Array:
+        """The values of a dense `system` at these frequencies."""
+        return Response(system)(system.points(self.omega))
+
+    def rms_error(self, system: System) -> float:
+        """Of `system`, relative, over all frequencies and channels."""
+        miss = np.linalg.norm(self.response_of(system) - self.values)
+        return float(miss / (np.linalg.norm(self.values) or 1.0))
+
+    def misses(self, system: System, relative: bool = False) -> Array:
+        """The error at each frequency, over the peak or else over the gain at that frequency."""
+        sizes = gains(self.values)
+        sizes = sizes if relative else np.full(len(sizes), sizes.max() or 1.0)
+        sizes[sizes == 0] = np.inf
+        return np.asarray(gains(self.response_of(system) - self.values) / sizes)

@@ -67,7 +67,7 @@ def test_an_unstable_member_has_infinite_errors():
     [(None, (2, 2)), ("bode", (2, 1)), ("step", (1, 1)), ("error", (1, 2)), ("poles", (1, 1))],
 )
 def test_plots_are_labelled(result, kind, shape):
-    plot = result.plot(kind)
+    plot = result.plot(kind, input=0)
     assert isinstance(plot, ct.ControlPlot) and plot.axes.shape == plot.lines.shape == shape
     assert all(ax.get_xlabel() and ax.get_ylabel() for ax in plot.axes.flat)
     plt.close(plot.figure)
@@ -77,9 +77,38 @@ def test_the_curves_are_the_plants_own(result):
     figure, axes = plt.subplots(3)
     t, y = result.plot("step", input=1, ax=axes[0]).lines[0, 0][0].get_data()
     np.testing.assert_allclose(y, ct.step_response(PLANT(0.5)[0, 1], t).outputs, atol=1e-8)
-    w, decibels = result.plot("bode", output="y[1]", ax=axes[1:]).lines[0, 0][0].get_data()
-    np.testing.assert_allclose(10 ** (decibels / 20), abs(PLANT(0.5)[1, 0](1j * w)), rtol=1e-7)
+    w, magnitude = result.plot("bode", output="y[1]", ax=axes[1:]).lines[0, 0][0].get_data()
+    np.testing.assert_allclose(magnitude, abs(PLANT(0.5)[1, 0](1j * w)), rtol=1e-7)
     plt.close(figure)
+
+
+def test_a_new_figure_shows_every_channel_in_python_controls_units(result, monkeypatch):
+    for name, value in {"Hz": True, "dB": True, "deg": False}.items():
+        monkeypatch.setitem(ct.config.defaults, f"freqplot.{name}", value)
+    plot, plant = result.plot("bode"), PLANT(0.5)
+    assert plot.axes.shape == (2 * plant.noutputs, plant.ninputs)
+    for i, j in np.ndindex(plant.noutputs, plant.ninputs):
+        hertz, decibels = plot.lines[2 * i, j][0].get_data()
+        exact = plant[i, j](2j * np.pi * hertz)
+        np.testing.assert_allclose(10 ** (decibels / 20), abs(exact), rtol=1e-7)
+        radians = plot.lines[2 * i + 1, j][0].get_ydata()
+        np.testing.assert_allclose(np.exp(1j * radians), exact / abs(exact), atol=1e-7)
+    assert plot.axes[-1, 0].get_xlabel() == "Frequency [Hz]"
+    plt.close(plot.figure)
+
+
+def test_a_steep_roll_off_leaves_the_axis_readable_and_names_stay_plain():
+    def plant(**p):
+        return ct.tf(1, np.poly([-p["$a_{$"], -p["_b"], -3, -4, -500, -900]), outputs="$\\y$")
+
+    family = pmor.reduce(plant, {"_b": (1, 2), "$a_{$": (1, 2)}, order=5)
+    result = pmor.compare(plant, family)
+    assert {(1, 1), (1, 2), (2, 1), (2, 2)} <= {*map(tuple, result.ps)}
+    plot = result.plot()
+    plot.figure.canvas.draw()
+    assert np.log10(np.divide(*plot.axes[0, 0].get_ylim())) > -8
+    assert sum("_b = " in text.get_text() for text in plot.legend.get_texts()) == 4
+    plt.close(plot.figure)
 
 
 def test_steps_that_settle_decades_apart_get_a_logarithmic_time():

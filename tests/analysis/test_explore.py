@@ -17,7 +17,7 @@ def family():
 
 
 def shows(line, system):
-    return np.allclose(10 ** (line.get_ydata() / 20), abs(response(system, OMEGA)).ravel())
+    return np.allclose(line.get_ydata(), abs(response(system, OMEGA)).ravel())
 
 
 def test_the_reduced_curves_do_not_wait_for_the_plant(family):

@@ -56,7 +56,8 @@ def test_the_records_are_those_of_format_2():
         tag: [field.name.lstrip("_") for field in dataclasses.fields(cls)]
         for tag, cls in RECORD_TYPES.items()
     }
-    assert fields == json.loads((FORMAT_2 / "records.json").read_text())
+    listed = FORMAT_2 / "records.json", FORMAT_2.parent / "records_added.json"
+    assert fields == {k: v for path in listed for k, v in json.loads(path.read_text()).items()}
 
 
 def test_the_manifest_is_strict_json(tmp_path):

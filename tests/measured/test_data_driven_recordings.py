@@ -243,7 +243,7 @@ def test_the_steering_mirror(data_folder, tmp_path):
     u, y = load("200mV_test")
     H = family.frequency_response([0.2], bins)[0]
     predicted = np.fft.irfft(np.einsum("yuf,ruf->ryf", H, np.fft.rfft(u)))
-    assert np.linalg.norm(predicted - y) <= 0.12 * np.linalg.norm(y)
+    assert np.linalg.norm(predicted - y) <= 0.08 * np.linalg.norm(y)
     assert family.certificate.proven and family[0.2].poles().real.max() < 0
     family.save(tmp_path / "mirror.npz")
     assert (tmp_path / "mirror.npz").stat().st_size < 5e6

@@ -1,0 +1,111 @@
+"""One call that chooses everything."""
+
+from typing import Any, Literal
+
+from numpy.typing import ArrayLike
+
+from .balanced.goal import Goal
+from .balanced.reduce import by_truncation
+from .core.errors import ReductionError
+from .core.parallel import Workers, single_threaded_blas
+from .core.parameters import ParameterBox, Range
+from .families.linear import LinearFamily
+from .guarantees.supply import Preserve, property_name
+from .measured.sweeps.computed import ComputedSweeps
+from .plants.factory import Factory, Plant, check_factory
+
+
+@single_threaded_blas()
+def reduce(
+    plant: Plant,
+    p_range: Range | None = None,
+    order: int | None = None,
+    tol: float | None = None,
+    band: tuple[float, float] | None = None,
+    preserve: Preserve = "stability",
+    *,
+    error: Literal["peak", "relative", "gap"] = "peak",
+    input_weight: Any = None,
+    output_weight: Any = None,
+    match: ArrayLike | None = None,
+    coordinates: Literal["balanced", "fixed"] = "balanced",
+    keep_basis: bool = False,
+    n_jobs: int | None = None,
+    progress: bool | None = None,
+) -> LinearFamily:
+    """Reduce a parametric plant, about as well as balanced truncation does at each p.
+
+    Integrators and unstable modes are kept, and the certificate then says so.
+
+    Parameters
+    ----------
+    plant : callable
+        The plant factory, an `AffinePlant`, a `GridPlant` or a family. Its response must be
+        continuous in the parameters; its states and its order need not be. A factory of
+        `control.FrequencyResponseData` is fitted at its own frequencies; it must be stable, and
+        takes no weights, `match`, gap or fixed coordinates.
+    p_range : (low, high) or dict, optional
+        The range of one parameter, or of each of several by name. A grid or a family has its own.
+    order : int, optional
+        The number of states. By default, the least that meets `tol`.
+    tol : float, optional
+        At every p, the peak over `band` of the error's largest singular value, over the plant's
+        peak. The default is 1e-3 unless `order` is given. Missing it is a warning.
+    band : (low, high), optional
+        The frequencies that matter, in rad/s. By default all do, and the peak of an
+        integrator or a very slow pole is left out of the plant's.
+    preserve : "stability", "passivity", L2Gain, Dissipativity or None
+        What every member must have.
+    error : {"peak", "relative", "gap"}
+        What `tol` bounds: the error over the plant's peak; over its gain at the same frequency,
+        throughout `band`; or the nu-gap.
+    input_weight, output_weight : number, matrix, system or callable, optional
+        The error is that of ``output_weight * model * input_weight``. A callable takes the
+        parameters, and gives one of the others. The members stay unweighted.
+    match : array_like, optional
+        Frequencies in rad/s at which members have the plant's response. ``[0]`` keeps its static
+        gain.
+    coordinates : {"balanced", "fixed"}
+        "balanced" states need the lowest order, but jump from one p to the next. "fixed" ones mean
+        the same at every p, as gain scheduling and ``family.lpv()`` need.
+    keep_basis : bool
+        With fixed coordinates: keep what ``family.to_full`` and ``to_reduced`` need. The family
+        then grows with the plant.
+    n_jobs : int, optional
+        How many threads to use. By default, one for each core.
+    progress : bool, optional
+        Whether to show progress bars. By default they appear for long work in a terminal.
+
+    Returns
+    -------
+    LinearFamily
+        Its `error_estimate` is the worst error against the plant's own output, at the ends and at
+        fresh points, and its `report` says how it was made.
+
+    Examples
+    --------
+    >>> from pmor_control.examples import heated_plate
+    >>> reduce(heated_plate, (1, 1000), tol=1e-3).error_estimate < 1e-3
+    True
+    """
+    check_factory(plant)
+    box, goal = ParameterBox.of(plant, p_range), Goal.of(order, tol, band, coordinates, keep_basis)
+    workers, factory = Workers(n_jobs, progress), Factory(plant, box)
+    property_name(preserve)
+    if not factory.gives_sweeps():
+        goal = goal.for_loop(factory, error, output_weight, input_weight, match)
+        return by_truncation(factory, goal, preserve, workers)
+    asked = {
+        "input_weight": input_weight is not None,
+        "output_weight": output_weight is not None,
+        "match": match is not None,
+        "coordinates='fixed'": goal.fixed,
+        f"error={error!r:.60}": error not in ("peak", "relative"),
+    }
+    for name in filter(asked.get, asked):
+        raise ReductionError(
+            f"{name} is not for a factory of frequency responses. Reduce it without, to a small "
+            f"tol, and then reduce that family with {name} and the responses' band."
+        )
+    sweeps = ComputedSweeps(factory, goal.band, error == "relative", preserve, workers)
+    return sweeps.family(goal.order, goal.tol)
