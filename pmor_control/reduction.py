@@ -7,6 +7,7 @@ from numpy.typing import ArrayLike
 from .balanced.goal import Goal
 from .balanced.reduce import by_truncation
 from .core.errors import ReductionError
+from .core.memory import check_memory
 from .core.parallel import Workers, single_threaded_blas
 from .core.parameters import ParameterBox, Range
 from .families.linear import LinearFamily
@@ -93,6 +94,7 @@ def reduce(
     workers, factory = Workers(n_jobs, progress), Factory(plant, box)
     property_name(preserve)
     if not factory.gives_sweeps():
+        check_memory(factory.first.system.A)
         goal = goal.for_loop(factory, error, output_weight, input_weight, match)
         return by_truncation(factory, goal, preserve, workers)
     asked = {

@@ -137,3 +137,30 @@ def free_chain(n, damping, output):
     K[0, 0] = K[-1, -1] = 1
     K, M = 100 * K.tocsr(), scipy.sparse.eye_array(n)
     return lambda p: pmor.second_order(M, damping * p * K, K, np.eye(n, 1), np.eye(1, n, output))
+
+
+def bar(cells=(16, 3, 2), free=False):
+    """An aluminium bar of hexahedra: K of its root and of the rest, M, a force, and a sensor.
+
+    Also returns the clamped unknowns, which are left in the matrices where it is `free`.
+    """
+    import skfem
+    from skfem.helpers import dot
+    from skfem.models.elasticity import lame_parameters, linear_elasticity
+
+    sides = zip((0.3, 0.05, 0.03), cells, strict=True)
+    mesh = skfem.MeshHex.init_tensor(*(np.linspace(0, size, k + 1) for size, k in sides))
+    element, root = skfem.ElementVector(skfem.ElementHex1()), mesh.p[0, mesh.t].mean(axis=0) < 0.1
+    whole, *parts = (
+        skfem.Basis(mesh, element, intorder=2, elements=np.flatnonzero(part))
+        for part in (root | ~root, root, ~root)
+    )
+    matrices = [linear_elasticity(*lame_parameters(70e9, 0.3)).assemble(part) for part in parts]
+    matrices.append(skfem.BilinearForm(lambda u, v, _: 2700 * dot(u, v)).assemble(whole))
+    clamped = np.isin(np.arange(whole.N), whole.get_dofs(lambda x: x[0] < 1e-9).all())
+    kept = np.ones(whole.N, dtype=bool) if free else ~clamped
+    nodes = [
+        ((mesh.p.T - x) ** 2).sum(axis=1).argmin() for x in ([0.3, 0.05, 0.03], [0.2, 0, 0.03])
+    ]
+    signals = [1.0 * (np.arange(whole.N) == whole.nodal_dofs[2, node])[kept] for node in nodes]
+    return *(scipy.sparse.csr_array(M)[kept][:, kept] for M in matrices), *signals, clamped

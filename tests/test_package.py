@@ -25,7 +25,7 @@ LAYERS = [
     "experiments",
     "moments files",
     "guarantees",
-    "families",
+    "families structures",
     "following",
     "grids",
     " ".join(METHODS),

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -81,11 +82,15 @@ class Attempt:
         def guide(sample: Sample) -> Guide:
             k, point = copy.cells.locate(sample.point)
             reference = firsts[k].reference(point, sample.measure)
-            return Guide(firsts[k].model.at(point), reference, copy.has_matrices_of(sample))
+            same = copy.has_matrices_of(sample)
+            return Guide(
+                firsts[k].model.at(point), reference, same, partial(copy.solved, sample, same)
+            )
 
+        solved = copy.pieces[0].origin is not None
         for turn in range(_VALIDATIONS):
             members, more = plan.members(), np.vstack([hard, copy.fresh_points(turn)])
-            check = LastCheck(members, sampler, workers, guide, True).everywhere(more, turn)
+            check = LastCheck(members, sampler, workers, guide, True).everywhere(more, turn, solved)
             attempt = cls(copy, firsts, plan, members, check, plan.expected(check.point))
             hard = np.vstack([hard, check.point])
             done = goal.order is not None or attempt.error <= _SAFE * (goal.tol or 0)

@@ -19,7 +19,7 @@ from ..guarantees.equations import fit_axes
 from ..guarantees.inequality import Inequality
 from ..guarantees.storage import joint_certificate
 from ..guarantees.supply import Supply
-from .compression import compressed
+from .compression import compressed, spanning_points
 from .goal import Goal
 from .intermediate import Intermediate
 from .order import OrderSearch
@@ -97,7 +97,7 @@ class Draft:
         self._spent, self._pending = first.error, first.unstable_at
 
         if model.order > _WORTH_COMPRESSING or first.artefacts:
-            points = np.vstack([box.survey(3 * box.dim, seed=10), first.unstable_at[:2]])
+            points = np.vstack([spanning_points(box, 10), first.unstable_at[:2]])
             balancings = workers.map(truncation.balance, points, "Balancing")
             accuracy = first.share * self._needed(balancings)
             if first.artefacts:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from functools import partial
 
 import numpy as np
 
@@ -15,11 +16,13 @@ from ..core.parallel import Workers
 from ..following.samples import Measure
 from ..guarantees.diagnosis import LackingError, true_unstable_poles
 from ..guarantees.storage import Storage, StorageSearch
+from ..guarantees.storage_form import StorageForm
 from ..guarantees.supply import Supply
 from ..moments.matched import Matched
 from ..plants.checked import CheckedPlant, with_fixed_states_apart
 from ..plants.parametric import ParametricSystem
 from .goal import Goal
+from .resonant import two_sided
 
 _WHOLE_WITHOUT = 500  # states: with no storage a projection may be unstable, so pay more
 _WHOLE_AS_LAST_RESORT = 1200  # states for which a member takes some seconds
@@ -65,16 +68,22 @@ def intermediate(
     workers: Workers,
 ) -> Intermediate:
     """For `plant`, which is one of so many `pieces`. It may add `share` of the error."""
-    plant = with_fixed_states_apart(plant)
+    origin = plant.origin
+    plant = plant if origin else with_fixed_states_apart(plant)
     system, box = plant.system, plant.system.box
     search = StorageSearch(plant, supply, workers)
-    storage = search.complete() if supply else search.structural()
-    formed, usable = (storage.formed, True) if storage else search.any_form()
+    if origin and not supply:
+        formed, usable = StorageForm(system, system), True
+        storage = Storage(formed, origin.energy, origin.argument) if origin.argument else None
+    else:
+        storage = search.complete() if supply else search.structural()
+        formed, usable = (storage.formed, True) if storage else search.any_form()
     large = formed.system
     own = axis_rounding(large.at(box.center), plant.inexactness)
     rounding = max(min(own, _slowest_rounding(plant, own)), plant.rounding, measure.blur)
     whole, error, converged = system.order <= (SMALL if usable else _WHOLE_WITHOUT), 0.0, True
-    if not whole:
+    accuracy, pair = Accuracy(goal, measure, share, rounding), None
+    if not (whole or origin):
         # Without a storage, a model that is wrong outside the band may well be unstable there.
         reach, fits = (
             measure.band if usable or measure.criteria else EVERYWHERE,
@@ -82,17 +91,31 @@ def intermediate(
         )
         sampling = formed.sampling(workers, rounding, reach, measure.lift, measure.criteria)
         largest = 2 * system.order // 5 if fits else LARGEST_BASIS
-        found = sampling.run(_Accuracy(goal, measure, share, rounding), "Sampling", largest)
+        found = sampling.run(accuracy, "Sampling", largest)
         model, error, converged = found.model, found.error, found.converged
         whole = fits and not converged
-    if whole:
-        model, error = large.project(np.eye(large.order), np.eye(large.order), large.E is None), 0.0
+        if not (converged or fits or supply or system.dt) and storage is not None:
+            judge = partial(measure.at, rounding=rounding)
+            pair = two_sided(large, model, judge, accuracy, workers)
+    if whole := whole or origin is not None:
+        model = large.project(np.eye(large.order), np.eye(large.order), large.E is None)
+        error = origin.error if origin else 0.0
     (model, R), points = model.normalised(), box.survey(4 * box.dim, seed=11)
+    if pair := pair if pair is not None and pair.error < error else None:
+        model, error = pair.model, pair.error
     basis = None if whole or not goal.fixed else found.basis
 
     def states() -> tuple[Array, Array]:
+        V, W = own_states()
+        if origin is None:
+            return V, W
+        outer, back = origin.states()
+        return outer @ V, W @ back
+
+    def own_states() -> tuple[Array, Array]:
         V = np.linalg.inv(R) if basis is None else basis @ np.linalg.inv(R)
-        W, units = large.at(box.center).mass @ V, np.reshape(formed.units, (-1, 1))
+        V, left = (pair.right, pair.left) if pair else (V, V)
+        W, units = large.at(box.center).mass @ left, np.reshape(formed.units, (-1, 1))
         if (frame := formed.frame) is not None:
             return units * np.linalg.solve(frame, V), (frame.T @ W / units).T
         return units * V, (W / units).T
@@ -102,8 +125,8 @@ def intermediate(
     first = Intermediate(
         model, spent, error, converged, share, rounding, storage, points[:0], states, matched
     )
-    if supply is not None or (storage is not None and not (whole and measure.blur)):
-        return first
+    if supply is not None or (storage is not None and not (whole and measure.blur and not origin)):
+        return replace(first, artefacts=pair is not None)
     counts = workers.map(lambda point: unstable_count(model.at(point), rounding), points)
     suspects = points[np.array(counts) > 0]
     if storage is not None:
@@ -115,7 +138,7 @@ def intermediate(
         return replace(first, unstable_at=confirmed, artefacts=any(false for _, false in found_at))
     # The copy of a plant that was only followed has high degrees in each of its parameters.
     effort = system.order * pieces * (box.dim if plant.own_states else box.dim**3)
-    if not (len(suspects) or goal.fixed) and effort <= PROVEN_UP_TO:
+    if not (len(suspects) or goal.fixed or origin) and effort <= PROVEN_UP_TO:
         try:
             storage = search.complete()
         except LackingError as lack:
@@ -136,7 +159,7 @@ def _slowest_rounding(plant: CheckedPlant, usual: float) -> float:
     return min((found for found, plain in pairs if found < plain), default=usual)
 
 
-class _Accuracy:
+class Accuracy:
     """What the intermediate model may err by, relative to the peaks of the latest models."""
 
     def __init__(self, goal: Goal, measure: Measure, share: float, rounding: float) -> None:

@@ -15,6 +15,7 @@ from .truncation import Truncation
 
 # The share of the tolerance that may be used at the points, so that it holds between them.
 MARGIN = 0.88
+_NEAR = 8  # parameters, beyond which the worst is at a corner and its surroundings are many
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,7 +78,7 @@ class OrderSearch:
         target = max(MARGIN * tol - spent, min(spent, tol / 2), 1e-13)
         order = max(start, *(self._lower_bound(case, target) for case in cases))
         order, errors = self._first_passing(order, target)
-        for width in (0.5, 0.15) if max(errors) > target / 5 else ():
+        for width in (0.5, 0.15) if max(errors) > target / 5 and box.dim <= _NEAR else ():
             cases += self._prepared(self._around(errors, width / self._count ** (1 / box.dim)))
             order, errors = self._first_passing(order, target)
         self._order = order

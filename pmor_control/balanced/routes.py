@@ -12,11 +12,14 @@ from ..core.linalg.criteria import Shaped
 from ..core.parallel import Workers
 from ..following.copies import PlantCopy, exact_copy, piecewise_copy
 from ..following.samples import Sampler
+from ..following.structured import projected_copy
 from ..guarantees.supply import Supply
 from ..plants.checked import check_order
+from ..structures.form import suited_layout
 from .attempt import Attempt
 from .common_states import copy_in_common_states
 from .goal import DEFAULT_TOLERANCE, Goal
+from .intermediate import Accuracy
 
 SHARE = 0.04  # the part of the error that the copy, and each intermediate model, may add
 # A second try asks for this share of the first one's error: enough to show whether that helps.
@@ -55,6 +58,11 @@ class Routes:
     def run(self) -> Attempt:
         """The first attempt that passes, or else the best."""
         routes: list[tuple[str, Callable[[], Attempt | None]]] = [
+            ("a projection of its structure", lambda: self._projected(SHARE)),
+            (
+                "a closer projection",
+                lambda: self._projected(_FINER * SHARE) if self._tried else None,
+            ),
             ("an exact copy", self._exact),
             ("a closer intermediate model", self._closer),
             ("a copy in pieces", lambda: self._piecewise(SHARE)),
@@ -104,20 +112,37 @@ class Routes:
             copy, self._sampler, self._goal, self._supply, share, self._hard, self._workers
         )
 
-    def _exact(self) -> Attempt:
-        goal, box = self._goal, self._sampler.box
-        if goal.order is not None:
+    @property
+    def _samples(self) -> int:
+        return _EXACT_SAMPLES * self._sampler.box.dim * min(self._sampler.box.dim, 2)
+
+    def _check_order(self) -> None:
+        if self._goal.order is not None:
             states = self._sampler.factory.first.system.order
-            check_order(goal.order, states, "order=", "Ask for a lower order")
+            check_order(self._goal.order, states, "order=", "Ask for a lower order")
+
+    def _projected(self, share: float) -> Attempt | None:
+        """Only for a large plant with symmetric matrices."""
+        goal, sampler = self._goal, self._sampler
+        if (layout := suited_layout(sampler.factory.first.system, sampler.box.dim)) is None:
+            return None
+        self._check_order()
+        accuracy = Accuracy(goal, sampler.measure, share, 0.0)
+        first = share * goal.tol if goal.tol and not goal.order else None
+        copy = projected_copy(
+            sampler, layout, accuracy, first, goal.match, self._samples, self._workers
+        )
+        return self._attempt(copy, share)
+
+    def _exact(self) -> Attempt | None:
+        if self._tried and self._has_matrices(self._tried[-1][1]):
+            return None
+        goal = self._goal
+        self._check_order()
         accuracy = max(
             SHARE * (goal.tol or 1e-5) * (self._strictness if self._small else 1), _ARITHMETIC
         )
-        copy = exact_copy(
-            self._sampler,
-            accuracy,
-            self._supply is not None,
-            _EXACT_SAMPLES * box.dim * min(box.dim, 2),
-        )
+        copy = exact_copy(self._sampler, accuracy, self._supply is not None, self._samples)
         return self._attempt(copy, SHARE)
 
     def _closer(self) -> Attempt | None:
@@ -125,9 +150,8 @@ class Routes:
         if not self._tried or not self._has_matrices(last := self._tried[-1][1]):
             return None
         first = last.firsts[0]
-        return (
-            self._attempt(last.copy, _FINER * SHARE) if first.sampled and first.converged else None
-        )
+        early = first.sampled and first.converged and not last.copy.pieces[0].origin
+        return self._attempt(last.copy, _FINER * SHARE) if early else None
 
     def _piecewise(self, share: float) -> Attempt | None:
         if self._tried:

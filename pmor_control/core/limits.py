@@ -1,5 +1,6 @@
 """The sizes at which the package refuses, or changes its method. docs/limits.md lists them."""
 
+MOST_PARAMETERS = 40  # the checks climb over corners, at a cost that grows as their square
 MOST_FITTED_PARAMETERS = 8  # of a fit to data: a factory is then simulated up to 4,097 times
 SMALL = 150  # states whose whole response takes under 50 ms, and so judges every decision
 LARGEST_RICCATI = 300  # states: a fit of X takes dozens of Riccati equations of a second each

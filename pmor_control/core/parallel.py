@@ -91,16 +91,26 @@ class Workers:
         heavy = n >= 1000 and A.nnz > 4.5 * n if scipy.sparse.issparse(A) else n >= 100
         return self if heavy else replace(self, n_jobs=1)
 
-    def track(self, items: Iterable[Item], label: str, total: int | None) -> Iterator[Item]:
-        """Yield `items`, advancing a progress bar."""
+    def track(
+        self,
+        items: Iterable[Item],
+        label: str,
+        total: int | None,
+        status: Callable[[], str] | None = None,
+    ) -> Iterator[Item]:
+        """Yield `items`, advancing a progress bar that shows the `status` after each."""
         watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
         if not (watched if self.progress is None else self.progress):
-            return iter(items)
+            yield from items
+            return
         from tqdm import tqdm
 
         delay = 0 if self.progress else _BAR_DELAY
-        bar: Iterable[Item] = tqdm(items, desc=label, total=total, delay=delay, leave=False)
-        return iter(bar)
+        with tqdm(desc=label, total=total, delay=delay, leave=False) as bar:
+            for item in items:
+                yield item
+                bar.set_postfix_str(status() if status else "", refresh=bool(self.progress))
+                bar.update()
 
     def map(
         self, function: Callable[[Item], Result], items: Iterable[Item], label: str = ""
@@ -118,4 +128,6 @@ class Workers:
             try:
                 return collect(pool.map(function, work))
             finally:
-                pool.shutdown(cancel_futures=True)
+                # After Ctrl-C, what is under way ends unseen.
+                interrupted = sys.exc_info()[0] is KeyboardInterrupt
+                pool.shutdown(wait=not interrupted, cancel_futures=True)

@@ -16,6 +16,7 @@ from scipy.stats import qmc
 
 from .arrays import Array, real_array, real_number
 from .errors import ReductionError
+from .limits import MOST_PARAMETERS
 from .records import record
 
 Range: TypeAlias = tuple[float, float] | Mapping[str, tuple[float, float]]
@@ -50,7 +51,9 @@ class ParameterBox:
         else:
             names, ends = (), [_interval(p_range, "p_range")]
         low, high = np.array(ends).T.copy()
-        return cls(low, high, names)
+        box = cls(low, high, names)
+        box.check_count(MOST_PARAMETERS, "A family")
+        return box
 
     @classmethod
     def of(cls, plant: object, p_range: object) -> ParameterBox:
@@ -216,9 +219,9 @@ class ParameterBox:
         fractions = np.indices([count] * self.dim).reshape(self.dim, -1)[::-1].T / (count - 1)
         return np.where(fractions == 1, self.high, self.spread(fractions))
 
-    def survey(self, count: int, seed: int = 0) -> Array:
-        """The corners, the centre and `count` scattered points."""
-        return np.vstack([self.corners(), self.center, self.scatter(count, seed)])
+    def survey(self, count: int, seed: int = 0, corners: int = _MOST_CORNERS) -> Array:
+        """Up to so many `corners`, the centre and `count` scattered points."""
+        return np.vstack([self.corners(corners), self.center, self.scatter(count, seed)])
 
 
 @cache

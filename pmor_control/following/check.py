@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -23,6 +23,8 @@ from .samples import Sample, Sampler, curve
 _CORNERS = 16
 # States times solves that the check of a guided large plant may take: a tenth of its reduction.
 _SOLVED_STATES = 40_000
+_ROOMY = 8  # parameters, beyond which inner points are all alike and the corners matter
+_SLOW_CALLS = 10_000  # states, from which a call of the factory costs as much as several solves
 # Frequencies of a first sweep: two to a decade for most plants, after which a projection guides.
 _SWEEP = 14
 
@@ -35,6 +37,8 @@ class Guide:
     reference: Reference
     trusted: bool
     """Whether it was made from the very matrices that the factory gives."""
+    solved: Callable[[bool], System | None] = lambda anew: None
+    """The plant's own response at all frequencies: if it is known, or else cheap to find `anew`."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,56 +70,76 @@ class LastCheck:
     workers: Workers
     guide: Callable[[Sample], Guide] | None = None
     keeps_modes: bool = False
+    _known: dict[int, dict[bytes, Check]] = field(default_factory=dict)
 
-    def everywhere(self, more: Array | None = None, seed: int = 0) -> Check:
-        """At the corners, at fresh points and at `more`, and then around the worst of them."""
+    def everywhere(self, more: Array | None = None, seed: int = 0, solved: bool = False) -> Check:
+        """At the corners, at fresh points and at `more`, and then around the worst of them.
+
+        `solved` says that the guide knows the plant's own response at fresh points of `more`.
+        """
         box, order = self.sampler.box, self.sampler.factory.first.system.order
         cheap, swept = order <= 30, not (self.guide or self.sampler(box.low).small)
-        fresh = box.scatter((1 if swept else 16 if cheap else 4) * (box.dim + 1), seed=20 + seed)
+        each = 1 if swept else 16 if cheap else 2 if order > _SLOW_CALLS else 4
+        fresh = box.scatter(each * (min(box.dim, _ROOMY) + 1), seed=20 + seed)
         corners = box.corners(4 if swept else _CORNERS)
         points = np.vstack([corners, fresh, *([] if more is None else [more])])
         found = self._all(points, _SOLVED_STATES // (order * len(points)))
         if len(corners) < 2**box.dim and not swept:
-            for start in sorted(found[: len(corners)], key=lambda check: -check.error)[:3]:
+            at_corners = (c for c in found if np.all((c.point == box.low) | (c.point == box.high)))
+            for start in sorted(at_corners, key=lambda check: -check.error)[
+                : 3 - (box.dim > _ROOMY)
+            ]:
                 found += self._climb(start)
         if self.guide and order > SMALL:
             # Few points, or none, have had a solve. The ends and the worst places get one.
             inner = found[len(corners) : len(points)]
             worst = [max(some, key=lambda check: check.error).point for some in (found, inner)]
+            worst = worst[: 2 - solved]
             ends = [box.low, box.high] * (order * len(points) > _SOLVED_STATES)
             found += self._all(np.unique([*ends, *worst], axis=0), 1)
         for width in 0.3 ** np.arange(1, 4 * cheap) / len(fresh) ** (1 / box.dim):
             steps = width * np.vstack([np.eye(box.dim), -np.eye(box.dim)])
             near = box.fractions(max(found, key=lambda check: check.error).point[None]) + steps
             found += self._all(box.spread(near[((near > 0) & (near < 1)).all(axis=1)]))
-        return replace(max(found, key=lambda check: check.error), count=len(found))
+        return replace(
+            max(found, key=lambda check: check.error),
+            count=len({check.point.tobytes() for check in found}),
+        )
 
     def at(self, points: Array) -> Check:
         """At `points` alone."""
         return replace(max(self._all(points), key=lambda check: check.error), count=len(points))
 
     def _climb(self, corner: Check) -> list[Check]:
-        """Move to the worst neighbouring corner, for as long as that is worse."""
+        """Change every parameter that makes the error worse, for as long as there is one."""
         box, found = self.sampler.box, []
         while True:
             other = np.where(corner.point == box.low, box.high, box.low)
-            found += (near := self._all(np.where(np.eye(box.dim), other, corner.point)))
-            worst = max(near, key=lambda check: check.error)
-            if not worst.error > 1.001 * corner.error:
+            near = self._all(np.where(np.eye(box.dim), other, corner.point))
+            worse = np.array([check.error > 1.01 * corner.error for check in near])
+            if worse.sum() > 1:
+                near += self._all(np.where(worse, other, corner.point)[None])
+            found += near
+            if not worse.any():
                 return found
-            corner = worst
+            corner = max(near, key=lambda check: check.error)
 
     def _all(self, points: Array, solves: int = 0) -> list[Check]:
         """A large plant with a guide gets that many `solves` at each point."""
         workers = self.workers.suited_to(self.sampler.factory.first.system.A)
-        found: list[Check] = []
+        known = self._known.setdefault(solves, {})
+        new = [
+            *{point.tobytes(): point for point in points if point.tobytes() not in known}.values()
+        ]
         # The factory is called from this thread alone, and few large plants are held at once.
-        for start in self.workers.track(range(0, len(points), 4), "Checking", None):
+        step = min(workers.count, 4)
+        for start in self.workers.track(range(0, len(new), step), "Checking", None):
             cases = [
-                (self.sampler(point), self.member(point)) for point in points[start : start + 4]
+                (self.sampler(point), self.member(point)) for point in new[start : start + step]
             ]
-            found += workers.map(lambda case: self._one(*case, solves), cases)
-        return found
+            for check in workers.map(lambda case: self._one(*case, solves), cases):
+                known[check.point.tobytes()] = check
+        return [known[point.tobytes()] for point in points]
 
     def _one(self, sample: Sample, member: System, solves: int) -> Check:
         if sample.small:
@@ -143,6 +167,12 @@ def _guided(sample: Sample, member: System, guide: Guide, solves: int) -> tuple[
     error, where = reference.worst(response, poles, weights, own)
     if error < 1 and reference.winds(member.continuous()):
         return 1.0, where
+    if (truth := guide.solved(solves > 0 or not guide.trusted)) is not None:
+        reference = sample.measure.at(sample.point, truth, axis_rounding(truth))
+        return max(
+            (error, where) if guide.trusted else (0.0, 0.0),
+            reference.worst(response, poles, weights),
+        )
     if guide.trusted and not solves:
         return error, where
     # The draw differs from point to point, so that together they cover the band.

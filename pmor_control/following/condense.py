@@ -3,9 +3,12 @@
 from collections.abc import Callable
 from dataclasses import replace
 
+import numpy as np
+
 from ..core.limits import LARGEST_BASIS, LARGEST_DENSE
-from ..core.linalg.modes import all_modes
-from ..core.linalg.norms import Reference
+from ..core.linalg.cholesky import Cholesky
+from ..core.linalg.modes import all_modes, usual_rounding
+from ..core.linalg.norms import EVERYWHERE, Reference
 from ..core.linalg.scaling import exact_scales
 from ..core.linalg.system import System
 from ..core.parallel import Workers
@@ -14,6 +17,8 @@ from ..guarantees.storage import StorageSearch
 from ..plants.checked import CheckedPlant, well_scaled
 from ..plants.matrices import Signals
 from ..plants.parametric import ParametricSystem
+from ..structures.form import UnsuitedError, suited_layout
+from ..structures.local import Judge, local_model
 
 # Up to this order, one eigendecomposition takes less time than sampling the plant.
 WHOLE_UP_TO = 300
@@ -35,6 +40,8 @@ def condensed(
     """
     if system.order <= WHOLE_UP_TO:
         return in_good_units(system), 0.0
+    if (copy := _by_structure(system, accuracy)) is not None:
+        return copy, 0.0
     plant = ParametricSystem.constant(system)
     center, fits = plant.box.center, system.order <= LARGEST_DENSE
     if fits and not plant.sparse:
@@ -49,6 +56,21 @@ def condensed(
     confirmed, spurious = true_unstable_poles(formed.system.at(center), copy)
     copy = _stable_part(copy) if spurious and not confirmed else copy
     return copy, 0.0 if found.converged else found.error
+
+
+def _by_structure(system: System, accuracy: Callable[[Reference], float]) -> System | None:
+    """From Cholesky factors, where the plant suits them."""
+
+    def reference(small: System) -> Reference:
+        return Reference(small.continuous(), EVERYWHERE, usual_rounding(small), lift=True)
+
+    if (layout := suited_layout(system, 0)) is None:
+        return None
+    try:
+        pencil, judge = layout.pencil(system), Judge(reference, np.zeros(0))
+        return local_model(pencil, judge, accuracy, Cholesky()).system.explicit()
+    except UnsuitedError:
+        return None
 
 
 def _stable_part(system: System) -> System:

@@ -63,6 +63,13 @@ class PlantCopy:
         pairs = (own.A, given.A), (own.mass, given.mass), (own.B.T, given.B.T), (own.C, given.C)
         return all(np.all(row_sizes(M - N) <= _SAME_ENTRIES * row_sizes(N)) for M, N in pairs)
 
+    def solved(self, sample: Sample, same: bool, anew: bool) -> System | None:
+        """A small system with the sample's own response, where that is cheaper than direct solves.
+
+        `same` says whether the copy has the sample's matrices. Unless `anew`, nothing is solved.
+        """
+        return None
+
 
 def exact_copy(sampler: Sampler, accuracy: float, thorough: bool, samples: int) -> PlantCopy:
     """One polynomial that has the plant's entries to rounding, from at most that many `samples`.

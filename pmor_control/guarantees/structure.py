@@ -74,9 +74,7 @@ def _mechanical(sample: System, on_springs: bool = False) -> Iterator[Guess]:
     found = Kinematics.of(sample)
     if found is None:
         return
-    rows, q, v = found.rows, found.q, found.v
-    forces = np.setdiff1d(np.arange(sample.order), rows)
-    forces = v if np.array_equal(np.sort(v), forces) else forces
+    rows, q, v, forces = found.rows, found.q, found.v, found.forces
     identity, diag = scipy.sparse.eye_array(sample.order, format="csr"), scipy.sparse.diags_array
 
     def parts(system: System) -> tuple[Matrix, Matrix, Matrix, Array, Array]:

@@ -1,5 +1,6 @@
 """Bring a user's factory into affine form, with a regular E."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -27,6 +28,19 @@ THOROUGH_SCAN = 2048  # points, which meet any feature over a thousandth of the 
 
 
 @dataclass(frozen=True, eq=False)
+class Origin:
+    """What is known of the large plant that a small one is the Galerkin projection of."""
+
+    error: float
+    """That of the projection, as solves at fresh points found it."""
+    energy: str
+    argument: str | None
+    """Why that energy falls at every p, if it does."""
+    states: Callable[[], tuple[Array, Array]]
+    """The map from the projection's states to the plant's, and the one back."""
+
+
+@dataclass(frozen=True, eq=False)
 class CheckedPlant:
     """The affine form of a user's plant, and what else the reducers need to know of it."""
 
@@ -41,6 +55,7 @@ class CheckedPlant:
     """The relative error of the response, as far as it was measured."""
     rounding: float = 0.0
     """Poles this near to the axis are on it, where that is more than the arithmetic explains."""
+    origin: Origin | None = None
 
     @property
     def allows_dense(self) -> bool:

@@ -22,6 +22,7 @@ from .sweep import Sweep
 Plant: TypeAlias = Callable[..., Any]
 
 # Entries of results that are kept, some 10 MB: a factory may take long even for a small plant.
+# Sparse ones count an eighth, which keeps the ends of the range for a mesh of moderate size.
 _REMEMBERED = 1e6
 
 
@@ -59,7 +60,9 @@ class Factory:
             given = given.like(first, self.box.describe(point), self.box.describe(first_point))
         if self._first is None or (given.system.order and not self._first[1].system.order):
             self._first = point.copy(), given
-        if (len(self._known) + 1) * (given.system.order + 10) ** 2 < _REMEMBERED:
+        A = given.system.A
+        size = A.nnz / 8 + A.shape[0] if scipy.sparse.issparse(A) else (len(A) + 10) ** 2
+        if (len(self._known) + 1) * size < _REMEMBERED:
             self._known[point.tobytes()] = given
         return given
 

@@ -23,7 +23,9 @@ from ..core.linalg.response import Response, gains
 from ..core.linalg.shifted import ShiftedSolver, SingularShiftError
 from ..core.linalg.subspaces import Subspace, new_directions, unit_columns
 from ..core.linalg.system import image_points
+from ..core.memory import factor_bytes
 from ..core.parallel import Workers
+from ..core.spread import Spread, spreading
 from .parametric import ParametricSystem
 
 FINEST_ACCURACY = 1e-12  # the rounding of a sparse solve
@@ -68,6 +70,9 @@ class _Solution:
     """Their derivatives in s."""
 
 
+_Large = tuple[ParametricSystem, Kinematics | None]
+
+
 class GreedySearch:
     """Builds a `GreedyResult` of a well scaled `plant` by Galerkin projection."""
 
@@ -104,10 +109,19 @@ class GreedySearch:
 
         The search gives up once the basis has more than `largest` vectors.
         """
-        self._test(self._first_samples(), 0.0)
+        shared, A = (self._plant, self._kinematics), self._plant.A.terms[0]
+        with spreading(shared, self._workers, self._large_work, 5 * factor_bytes(A)) as spread:
+            return self._run(accuracy, label, largest, spread)
+
+    def _run(
+        self, accuracy: Callable[[list[Reference]], float], label: str, largest: int, spread: Spread
+    ) -> GreedyResult:
+        self._test(self._first_samples(), 0.0, spread)
         clean, errors = 0, [np.inf]
         needed, audits = min(len(self._candidates(0)), _CLEAN_ROUNDS), 1
-        rounds = self._workers.track(count(), label, None) if label else count()
+        rounds = (self._workers if label else Workers(1, False)).track(
+            count(), label, None, lambda: f"error {errors[-1]:.1e}"
+        )
         for turn in rounds:
             if self._space.rank == self._plant.order:
                 return GreedyResult(self._model, 0.0, True, self._space.basis)
@@ -121,7 +135,7 @@ class GreedySearch:
             cases = list(zip(points, references, strict=True))
             batch = self._audit(cases, target, turn) if clean >= needed else self._worst(cases)
             before = self._space.rank
-            errors.append(self._test(batch, target))
+            errors.append(self._test(batch, target, spread))
             if self._space.rank == before:
                 clean += 1
             elif clean < needed:
@@ -209,9 +223,9 @@ class GreedySearch:
             estimates[max(k - 5, 0) : k + 6] = -1
         return suspects
 
-    def _test(self, samples: list[_Sample], target: float) -> float:
+    def _test(self, samples: list[_Sample], target: float, spread: Spread) -> float:
         """The worst true error at `samples`. The basis takes in those that miss the `target`."""
-        results = self._large_work.map(lambda sample: self._solve(sample, target), samples)
+        results = spread(_solve, [(sample, self._weights, target) for sample in samples])
         space, missed = self._space, [r for r in results if r.missed]
         if missed:
             space.extend(np.hstack([block for r in missed for block in (r.values, r.slopes)]))
@@ -219,37 +233,38 @@ class GreedySearch:
         values = space.basis.T @ np.hstack([r.values for r in results])
         coarse = space.padded(self._coarse)
         self._coarse = np.hstack([coarse, new_directions(coarse, values, 1e-9)])
-        return max(r.error for r in results)
+        return float(max(r.error for r in results))
 
-    def _solve(self, sample: _Sample, target: float) -> _Solution:
-        """The true error, and the vectors for the directions in which it is largest."""
-        system = self._plant.at(sample.point)
-        shift = complex(image_points(sample.omega, system.dt))
-        try:
-            solver = ShiftedSolver(system, shift)
-            states = solver.solve(system.B)
-        except SingularShiftError:
-            return self._solve(replace(sample, omega=1.1 * sample.omega), target)
-        miss = (system.C @ states + system.D - sample.predicted) * self._weights
-        U, sigma, Vh = np.linalg.svd(np.nan_to_num(miss), full_matrices=False)
-        error = float(sigma[0] / sample.size) if sample.size else np.inf
-        wanted = sigma[:_DIRECTIONS] > max(0.03 * sigma[0], target * sample.size)
-        k = max(int(wanted.sum()), 1)
-        primal = states @ (self._weights[0, :, None] * Vh[:k].conj().T)
-        dual = solver.solve(system.C.T @ (self._weights[:, :1] * U[:, :k].conj()), True)
-        values = self._real_parts(primal, dual)
-        E, x = system.mass, np.abs(primal[:, 0])
-        rounding = EPS * np.linalg.norm(
-            dual[:, 0] * (abs(system.A) @ x + abs(shift) * (abs(E) @ x))
-        )
-        if sample.size and sigma[0] <= max(target * sample.size, rounding):
-            return _Solution(error, False, values, values[:, :0])
-        slopes = self._real_parts(solver.solve(E @ primal), solver.solve(E.T @ dual, True))
-        return _Solution(error, True, values, slopes)
 
-    def _real_parts(self, *blocks: Array) -> Array:
-        """Real columns with the span of complex ones, less the parts that are only rounding."""
-        vectors = np.hstack(blocks)
-        vectors = unit_columns(self._kinematics.doubled(vectors) if self._kinematics else vectors)
-        parts = np.hstack([vectors.real, vectors.imag])
-        return np.asarray(parts[:, np.linalg.norm(parts, axis=0) > 1e-9])
+def _solve(large: _Large, task: tuple[_Sample, Array, float]) -> _Solution:
+    """The true error, and the vectors for the directions in which it is largest."""
+    sample, weights, target = task
+    system, kinematics = large[0].at(sample.point), large[1]
+    shift = complex(image_points(sample.omega, system.dt))
+    try:
+        solver = ShiftedSolver(system, shift)
+        states = solver.solve(system.B)
+    except SingularShiftError:
+        return _solve(large, (replace(sample, omega=1.1 * sample.omega), weights, target))
+    miss = (system.C @ states + system.D - sample.predicted) * weights
+    U, sigma, Vh = np.linalg.svd(np.nan_to_num(miss), full_matrices=False)
+    error = float(sigma[0] / sample.size) if sample.size else np.inf
+    wanted = sigma[:_DIRECTIONS] > max(0.03 * sigma[0], target * sample.size)
+    k = max(int(wanted.sum()), 1)
+    primal = states @ (weights[0, :, None] * Vh[:k].conj().T)
+    dual = solver.solve(system.C.T @ (weights[:, :1] * U[:, :k].conj()), True)
+    values = _real_parts(kinematics, primal, dual)
+    E, x = system.mass, np.abs(primal[:, 0])
+    rounding = EPS * np.linalg.norm(dual[:, 0] * (abs(system.A) @ x + abs(shift) * (abs(E) @ x)))
+    if sample.size and sigma[0] <= max(target * sample.size, rounding):
+        return _Solution(error, False, values, values[:, :0])
+    slopes = _real_parts(kinematics, solver.solve(E @ primal), solver.solve(E.T @ dual, True))
+    return _Solution(error, True, values, slopes)
+
+
+def _real_parts(kinematics: Kinematics | None, *blocks: Array) -> Array:
+    """Real columns with the span of complex ones, less the parts that are only rounding."""
+    vectors = np.hstack(blocks)
+    vectors = unit_columns(kinematics.doubled(vectors) if kinematics else vectors)
+    parts = np.hstack([vectors.real, vectors.imag])
+    return np.asarray(parts[:, np.linalg.norm(parts, axis=0) > 1e-9])

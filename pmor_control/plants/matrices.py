@@ -204,9 +204,12 @@ def second_order(
     n = M.shape[0]
     D, K = square_matrix(D, "The damping D", n), square_matrix(K, "K", n)
     B, C = port_matrix(B, "B", n, 0), port_matrix(C, "C", n, 1)
-    identity = scipy.sparse.eye_array(n)
-    A = scipy.sparse.block_array([[None, identity], [-K, -D]], format="csr")
-    E = scipy.sparse.block_array([[identity, None], [None, M]], format="csr")
-    if not any(map(scipy.sparse.issparse, (M, D, K))):
+    sparse = any(map(scipy.sparse.issparse, (M, D, K)))
+    M, D, K = map(scipy.sparse.csr_array, (M, D, K))
+    # With every block in one format, SciPy joins them without sorting.
+    identity, zero = scipy.sparse.eye_array(n, format="csr"), scipy.sparse.csr_array((n, n))
+    A = scipy.sparse.block_array([[zero, identity], [-K, -D]], format="csr")
+    E = scipy.sparse.block_array([[identity, zero], [zero, M]], format="csr")
+    if not sparse:
         A, E = dense(A), dense(E)
     return A, np.vstack([0 * B, B]), np.hstack([C, 0 * C]), np.zeros((len(C), B.shape[1])), E

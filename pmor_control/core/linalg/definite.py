@@ -8,6 +8,7 @@ from scipy.linalg import lapack
 from scipy.sparse.linalg import splu
 
 from ..arrays import Array, Matrix
+from .cholesky import Cholesky, is_solid
 from .system import rescale
 
 
@@ -27,6 +28,8 @@ def definite_solver(matrix: Matrix) -> Callable[[Array], Array] | None:
     diagonal = matrix.diagonal()
     if not np.all(diagonal > 0):
         return None
+    if scipy.sparse.issparse(matrix) and is_solid(matrix):
+        return Cholesky().solver(matrix)
     d = 1 / np.sqrt(diagonal)[:, None]
     matrix = rescale(matrix, d[:, 0], d[:, 0])
     if not scipy.sparse.issparse(matrix):

@@ -3,12 +3,21 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import scipy.sparse
 
-from ..arrays import Array
+from ..arrays import Array, Matrix
 from .system import System
+
+
+def _without_zeros(matrix: Matrix) -> Matrix:
+    matrix = scipy.sparse.csr_array(matrix)
+    if not matrix.data.all():
+        matrix = matrix.copy()
+        matrix.eliminate_zeros()
+    return matrix
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,9 +32,9 @@ class Kinematics:
 
     @classmethod
     def of(cls, system: System) -> Kinematics | None:
-        A, E = (scipy.sparse.csr_array(M, copy=True) for M in (system.A, system.mass))
-        A.eliminate_zeros()
-        E.eliminate_zeros()
+        if system.dt or system.order % 2:
+            return None
+        A, E = _without_zeros(system.A), _without_zeros(system.mass)
         single = (np.diff(A.indptr) == 1) & (np.diff(E.indptr) == 1) & ~system.B.any(axis=1)
         rows = np.flatnonzero(single)
         q, v = E.indices[E.indptr[rows]], A.indices[A.indptr[rows]]
@@ -34,9 +43,24 @@ class Kinematics:
         partner[q] = v
         keep = (partner[v] != q) | (q < v)
         rows, q, v = rows[keep], q[keep], v[keep]
-        if system.dt or not len(np.union1d(q, v)) == 2 * len(rows) == system.order:
+        if 2 * len(rows) != system.order or np.bincount(np.append(q, v)).max() > 1:
             return None
         return cls(rows, q, v, E.data[E.indptr[rows]], A.data[A.indptr[rows]])
+
+    @cached_property
+    def forces(self) -> Array:
+        """The other equations, in the order of the velocities where they are numbered alike."""
+        other = np.ones(2 * len(self.rows), dtype=bool)
+        other[self.rows] = False
+        return self.v if other[self.v].all() else np.flatnonzero(other)
+
+    def hold_for(self, system: System) -> bool:
+        """Whether a sparse `system` has these very equations."""
+        for matrix, columns, values in ((system.mass, self.q, self.a), (system.A, self.v, self.b)):
+            rows = _without_zeros(scipy.sparse.csr_array(matrix)[self.rows])
+            if not (np.array_equal(rows.indices, columns) and np.array_equal(rows.data, values)):
+                return False
+        return not system.B[self.rows].any()
 
     def doubled(self, vectors: Array) -> Array:
         """Each vector's velocities, once as a velocity and once as a position.

@@ -5,8 +5,10 @@ import scipy.linalg
 import slycot
 from scipy.linalg import lapack
 
-from ..arrays import Array
+from ..arrays import EPS, Array
 from .system import System, least_stable
+
+_WORTH_DIAGONAL = 70  # states for each signal, from which a factor of low rank is the quicker
 
 
 class UnstableError(ArithmeticError):
@@ -41,6 +43,8 @@ def gramian_factor(T: Array, C: Array, transpose: bool = False) -> Array:
 
     With `transpose`, T' takes the place of T.
     """
+    if len(T) >= _WORTH_DIAGONAL * len(C) and np.count_nonzero(T) == np.count_nonzero(T.diagonal()):
+        return _diagonal_factor(-T.diagonal(), C.T)
     if transpose:
         # Reversing the states makes T' upper triangular again.
         return gramian_factor(T.T[::-1, ::-1], C[:, ::-1])[::-1]
@@ -52,3 +56,21 @@ def gramian_factor(T: Array, C: Array, transpose: bool = False) -> Array:
         n, len(rows), np.array(T, order="F"), np.eye(n, order="F"), padded, "C", fact="F"
     )
     return np.asarray(np.triu(U).T / scale)
+
+
+def _diagonal_factor(rates: Array, B: Array) -> Array:
+    """For T = -diag(`rates`), by Hammarling's method with the largest remaining state first.
+
+    Real poles make the Gramian's rank low, so it ends long before every state has had its turn.
+    """
+    B, columns = B.copy(), list[Array]()
+    least = (10 * EPS) ** 2 * ((B**2).sum(axis=1) / rates).max()
+    for _ in rates:
+        sizes = np.einsum("ij,ij->i", B, B) / rates
+        if sizes[k := int(sizes.argmax())] <= least and len(columns) > len(B.T):
+            break
+        root, direction = np.sqrt(2 * rates[k]), B[k] / (np.sqrt(sizes[k] * rates[k]) or 1.0)
+        columns.append(B @ direction * (root / (rates + rates[k])))
+        B -= columns[-1][:, None] * (root * direction)
+        B[k] = 0
+    return np.array(columns).T

@@ -9,7 +9,7 @@ from scipy.sparse.csgraph import connected_components
 
 from ..arrays import EPS, Array
 from .scaling import fastest_rate
-from .system import System, dense, matrix_scales
+from .system import System, dense, matrix_scales, symmetric_modes
 
 # What a Schur form and the projections before it move a pole by, relative to the fastest.
 _EIGENVALUE_ROUNDING = 200 * EPS
@@ -61,6 +61,9 @@ class Part:
 def all_modes(system: System) -> Part:
     if not system.order:
         return Part(replace(system, D=0 * system.D), system.A, system.A)
+    if (modes := symmetric_modes(system.A)) is not None:
+        T, Z = np.diag(modes[0]), modes[1]
+        return Part(System(T, Z.T @ system.B, system.C @ Z, 0 * system.D), Z, Z)
     scales = matrix_scales(system.A)
     T, Z = scipy.linalg.schur(system.A * scales / scales[:, None], check_finite=False)
     left, right = Z / scales[:, None], Z * scales[:, None]

@@ -60,13 +60,18 @@ class Reference:
         rates, ports = np.sort(np.abs(self.poles)), min(self.system.D.shape)
         # Beside an integrator a pole's peak grows as the square of the gap.
         gap = np.sqrt(SLOW_GAP) if self._infinite else SLOW_GAP
+        # Each rigid-body mode that is damped has a slow pole beside its integrator.
+        ports = max(ports, len(self.marginal_poles) * self._infinite)
         slow = slow_count(self.poles, ports, gap) if self._lift else 0
         if not (slow or (self._infinite and not rates.size)):
             return 1.0
         sizes = gains(self._bounded(1j * self._own_grid))
         if not slow:
             return float(np.median(sizes) / (sizes.max() or 1.0))
-        ratio = sizes[self._own_grid >= rates[slow] / 3].max(initial=0) / (sizes.max() or 1.0)
+        beyond = self._own_grid >= rates[slow] / 3
+        # A slow pole's tail may cancel that of the integrator, as a damped mass's does.
+        tail = np.minimum(sizes[beyond], gains(self.response(1j * self._own_grid[beyond])))
+        ratio = tail.max(initial=0) / (sizes.max() or 1.0)
         rest = self.poles[np.abs(self.poles) >= rates[slow]]
         resonant = np.any(np.abs(rest.imag) > 3 * np.abs(rest.real))
         deepest = 0.0 if resonant else _DEEPEST[int(slow > ports)]

@@ -6,7 +6,7 @@ import numpy as np
 import scipy.linalg
 
 from ..arrays import Array
-from .system import System, matrix_scales
+from .system import System, matrix_scales, symmetric_modes
 
 _WORST_CONDITION = 1e4  # leaves the modal form twelve digits
 _CHUNK = 200_000  # complex numbers at once: 3 MB, which stays in the cache
@@ -21,9 +21,13 @@ class Response:
 
     def __init__(self, system: System) -> None:
         system = system.explicit()
-        system = system.in_units(matrix_scales(system.A))
-        A, B, C, self._D = system.A, system.B, system.C, system.D
+        self._D = system.D
         self._triangle: Array | None = None
+        if (modes := symmetric_modes(system.A)) is not None:
+            self.poles, self._B, self._C = modes[0], modes[1].T @ system.B, system.C @ modes[1]
+            return
+        system = system.in_units(matrix_scales(system.A))
+        A, B, C = system.A, system.B, system.C
         self.poles, vectors = np.linalg.eig(A)
         try:
             inverse = np.linalg.inv(vectors)

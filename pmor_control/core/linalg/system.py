@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import lru_cache
 
 import numpy as np
 import scipy.linalg
@@ -13,6 +14,7 @@ from ..arrays import EPS, Array, Matrix
 
 # A pole this near to z = -1 is on it: its image would leave the other poles under seven digits.
 _AT_MINUS_ONE = 1e-9
+_WORTH_SYMMETRY = 30  # states, from which the symmetric eigensolver saves more than its test costs
 
 
 def dense(matrix: Matrix) -> Array:
@@ -167,6 +169,24 @@ def least_stable(poles: Array, dt: float = 0.0) -> tuple[complex, float]:
     rates = growth_rates(poles, dt)
     rounding = 10 * EPS * np.abs(poles).max() + 1e-300
     return complex(poles[rates.argmax()]), float(rates.max() / rounding)
+
+
+def symmetric_modes(A: Array) -> tuple[Array, Array] | None:
+    """The eigenvalues and orthonormal eigenvectors of a large A that is symmetric to rounding."""
+    if len(A) < _WORTH_SYMMETRY or np.abs(A[0] - A[:, 0]).max() > 1e-9 * np.abs(A[0]).max():
+        return None
+    if np.abs(A - A.T).max() > 30 * EPS * np.abs(A).max():
+        return None
+    return _eigh(A.tobytes(), len(A))
+
+
+@lru_cache(8)
+def _eigh(entries: bytes, n: int) -> tuple[Array, Array]:
+    """A model is decomposed for its member, and soon after for that member's error."""
+    A = np.frombuffer(entries).reshape(n, n)
+    values, vectors = np.linalg.eigh((A + A.T) / 2)
+    values.flags.writeable = vectors.flags.writeable = False
+    return values, vectors
 
 
 def matrix_scales(A: Array) -> Array:

@@ -1,0 +1,113 @@
+"""The copy of a large symmetric plant that is a Galerkin projection, and small from the start."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from ..core.arrays import Array
+from ..core.functions.piecewise import Cells
+from ..core.linalg.cholesky import Cholesky
+from ..core.linalg.modes import usual_rounding
+from ..core.linalg.norms import Reference
+from ..core.linalg.system import System
+from ..core.parallel import Workers
+from ..plants.checked import CheckedPlant, Origin
+from ..structures.definiteness import stability_argument
+from ..structures.form import Layout, ParametricPencil, UnsuitedError
+from ..structures.local import Judge, local_model
+from ..structures.sampling import StructureSearch
+from .copies import PlantCopy
+from .samples import Measure, Sample, Sampler
+
+
+def _reference(measure: Measure, point: Array, system: System) -> Reference:
+    return measure.at(point, system, usual_rounding(system))
+
+
+def _judge(measure: Measure, match: Array, point: Array) -> Judge:
+    return Judge(partial(_reference, measure, point), match)
+
+
+@dataclass(frozen=True, eq=False)
+class ProjectedCopy(PlantCopy):
+    """Its one piece is the projection of `large`."""
+
+    layout: Layout
+    large: ParametricPencil
+    responses: dict[bytes, System]
+    """Those of `large` that were solved for, by point."""
+    untrained: Array
+    """Those of these points that the basis took nothing from."""
+    solver: Callable[[Sample], System]
+
+    def fresh_points(self, seed: int) -> Array:
+        return self.untrained
+
+    def has_matrices_of(self, sample: Sample) -> bool:
+        return self.large.has(sample.given.system, self.layout, sample.point)
+
+    def solved(self, sample: Sample, same: bool, anew: bool) -> System | None:
+        known = self.responses.get(sample.point.tobytes()) if same else None
+        try:
+            return known or (self.solver(sample) if anew else None)
+        except UnsuitedError:
+            return None
+
+
+def projected_copy(
+    sampler: Sampler,
+    layout: Layout,
+    accuracy: Callable[[list[Reference]], float],
+    first: float | None,
+    match: Array,
+    samples: int,
+    workers: Workers,
+) -> ProjectedCopy:
+    """Raises `NotSmoothError` where the plant is not suited. `accuracy` and `first` are as in
+    `StructureSearch.run`; the affine form may take that many `samples`."""
+    box, cholesky = sampler.box, Cholesky()
+    large = ParametricPencil.of(sampler.factory, layout, samples)
+    argument, judge = stability_argument(large, cholesky), partial(_judge, sampler.measure, match)
+    search = StructureSearch(large, judge, cholesky, workers)
+    error = search.run(accuracy, first)
+
+    def solver(sample: Sample) -> System:
+        pencil = layout.pencil(sample.given.system)
+        return local_model(pencil, judge(sample.point), search.target, cholesky).system
+
+    def states() -> tuple[Array, Array]:
+        modal, mass = search.modal, large.at(box.center).P[-1]
+        V = search.space.vectors(modal.modes)
+        if layout.kinematics is None:
+            return layout.states(V, 0), layout.states(mass @ V, 0).T
+        back = layout.states(mass @ V * modal.rates, 0), layout.states(mass @ V, -1)
+        return np.hstack([layout.states(V / modal.rates, 0), layout.states(V, 1)]), np.hstack(
+            back
+        ).T
+
+    kind = "mechanical" if layout.kinematics else "symmetric"
+    source = "the mechanical energy" if layout.kinematics else "the mass matrix"
+    origin = Origin(max(error, 1e-300), source, argument, states)
+    note = (
+        f"The plant is {kind}, with {layout.moving.sum():,} unknowns. Its responses at "
+        f"{len(search.responses)} values, each from Cholesky factors, gave a basis of "
+        f"{search.space.size} vectors."
+    )
+    piece = CheckedPlant(search.model, sampler.factory.signals, False, origin=origin)
+    ends = np.array([[box.low], [box.high]])
+    return ProjectedCopy(
+        box,
+        Cells(ends, ends),
+        [piece],
+        0.0,
+        [note],
+        layout,
+        large,
+        search.responses,
+        search.untrained,
+        solver,
+    )
