@@ -6,7 +6,7 @@ import pytest
 from scipy.io import savemat
 
 import pmor_control as pmor
-from pmor_control.files.recordings import reader as files
+from pmor_control.files.recordings import columns as files
 
 NUMBERS = [[0, 1.5, -0.002], [0.25, -1250.5, 3], [0.5, 0, 4e-7]]
 BODY = "0,1.5,-0.002\n0.25,-1250.5,3\n0.5,0,4e-7\n"

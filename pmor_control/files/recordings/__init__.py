@@ -1,1 +1,1 @@
-"""Read recordings from text files, spreadsheets and files of arrays."""
+"""Read the columns of text files, spreadsheets and files of arrays, and recordings from them."""

@@ -111,7 +111,7 @@ def clock_seconds(column: Column) -> Array:
                 continue
             hours, minutes, rest = cell.replace(",", ".").split(":")
             seconds[row] = 3600 * int(hours) + 60 * int(minutes) + float(rest)
-        except (ValueError, TypeError) as error:
+        except (ValueError, TypeError, OverflowError) as error:
             raise column.refuse(
                 row, f"is not a time like {column.cells[0]!r}. Correct it or delete the row."
             ) from error

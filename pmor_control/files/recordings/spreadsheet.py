@@ -8,12 +8,16 @@ from datetime import timedelta
 from pathlib import Path
 from typing import Any
 
-from ...core.arrays import Array
 from ...core.errors import ReductionError
-from .table import HEAD, Request, Row, find_header, no_header, read_columns
+from .header import find_header, no_header
+from .request import MissingColumnError, Request, Series
+from .rows import HEAD, Head, Row
+from .table import read_columns
+
+_LAST_ROW = 2**20  # of an Excel sheet. openpyxl yields every empty row before a later one.
 
 
-def read_spreadsheet(file: Path, request: Request, sheet: str | None, limit: int) -> list[Array]:
+def read_spreadsheet(file: Path, request: Request, sheet: str | None, limit: int) -> list[Series]:
     """The requested columns of a workbook that unpacks to at most `limit` bytes."""
     from openpyxl import load_workbook
 
@@ -39,30 +43,47 @@ def read_spreadsheet(file: Path, request: Request, sheet: str | None, limit: int
 
 def _read_book(
     file: Path, pages: dict[str, Any], request: Request, sheet: str | None
-) -> list[Array]:
+) -> list[Series]:
     if sheet is not None:
         if sheet not in pages:
             raise ReductionError(f"{file} has no sheet {sheet!r}. Give one of {list(pages)}.")
         pages = {sheet: pages[sheet]}
     mark = request.decimal or "."
-    heads = {name: list(itertools.islice(_rows(page, mark), HEAD)) for name, page in pages.items()}
-    headers = {name: row for name, head in heads.items() if (row := find_header([head], request))}
+    sources = {name: f"{file}, sheet {name!r}" for name in pages}
+    headers, errors = {}, []
+    for name, page in pages.items():
+        head = _head(_rows(sources[name], page, mark))
+        try:
+            if not (header := find_header(sources[name], head, request)):
+                raise no_header(sources[name], head, request)
+            headers[name] = header
+        except MissingColumnError as error:
+            errors.append((head.length, error))
     if not headers:
-        name = max(heads, key=lambda name: len(heads[name]))
-        raise no_header(f"{file}, sheet {name!r}", [heads[name]], request)
+        raise max(errors, key=lambda item: item[0])[1]
     if len(headers) > 1:
         raise ReductionError(
             f"{file} has the columns on several sheets: {list(headers)}. Choose one with sheet=."
         )
     ((name, header),) = headers.items()
-    rows = itertools.islice(_rows(pages[name], mark), header.line, None)
-    return read_columns(f"{file}, sheet {name!r}", header, rows, request, delimiter=None)
+    rows = itertools.islice(_rows(sources[name], pages[name], mark), header.line, None)
+    return read_columns(sources[name], header, (row for row in rows if row.cells), request)
 
 
-def _rows(page: Any, mark: str) -> Iterator[Row]:
+def _head(rows: Iterator[Row]) -> Head:
+    top = list(itertools.islice(rows, HEAD))
+    return Head(len(top), lambda k: [top[k]])
+
+
+def _rows(source: str, page: Any, mark: str) -> Iterator[Row]:
     page.reset_dimensions()  # Some writers state a wrong size, which would cut the table short.
     for number, values in enumerate(page.iter_rows(values_only=True), start=1):
-        yield Row(number, [_text(value, mark) for value in values])
+        if number > _LAST_ROW:
+            raise ReductionError(
+                f"{source} has a row beyond Excel's last, {_LAST_ROW:,}, so it is damaged. "
+                "Save it again as .xlsx or CSV."
+            )
+        yield Row(number, [_text(value, mark) for value in values] if values else [])
 
 
 def _text(value: object, mark: str) -> str:

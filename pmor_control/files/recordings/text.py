@@ -1,83 +1,54 @@
 """Read CSV, TSV and plain text, whatever the encoding and the separator."""
 
-import codecs
 import csv
 import itertools
 import re
 from collections.abc import Iterable, Iterator
+from functools import cache, partial
 from pathlib import Path
 
-from ...core.arrays import Array
 from ...core.errors import ReductionError
 from .cells import is_number
-from .table import HEAD, Request, Row, find_header, is_comment, is_data, no_header, read_columns
+from .decoding import encodings, text_lines
+from .header import find_header, no_header
+from .plain import plain_columns
+from .request import MissingColumnError, Request, Series
+from .rows import HEAD, Head, Row, is_comment, is_data
+from .table import read_columns
 
 _DELIMITERS = ("\t", ";", "|", ",", " ")
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-)
-# Numbers are ASCII in all of these, so the right one is the one that spells the wanted names.
-_CODE_PAGES = (
-    *("cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp850", "cp437", "cp866"),
-    *("mac-roman", "koi8-r", "cp932", "gbk", "cp949", "cp950"),
-)
+_WAYS = (*_DELIMITERS, " ")
 _WORD = re.compile(r'"([^"]*)"|(\S+(?:\s+[(\[][^)\]]*[)\]](?=\s|$))?)')
-_SNIFF = 1 << 18  # bytes: thousands of rows, enough to show encoding and separator
 
 
-def read_text(file: Path, request: Request) -> list[Array]:
+def read_text(file: Path, request: Request) -> list[Series]:
     """The requested columns of a text file."""
-    attempts = []
-    for encoding in _encodings(file):
-        head = list(itertools.islice(_lines(file, encoding), HEAD))
-        readings = [
-            [Row(number, _split(line, delimiter)) for number, line in enumerate(head, start=1)]
-            for delimiter in _DELIMITERS
-        ]
-        # Names that hold single spaces are set apart by wider gaps.
-        readings.append([Row(k, re.split(r"\s\s+", x.strip())) for k, x in enumerate(head, 1)])
-        attempts.append(readings)
-        if header := find_header(readings, request):
+    errors = []
+    for encoding in encodings(file):
+        try:
+            return _read_as(file, encoding, request)
+        except MissingColumnError as error:
+            errors.append(error)
+        if all(str(name).isascii() for name in request.names):
             break
-        if all(name.isascii() for name in request.names):
-            break
-    if not header:
-        raise no_header(str(file), attempts[0], request)
-    delimiter = _delimiter(head, header.line)
-    lines = itertools.islice(_lines(file, encoding), header.line, None)
+    raise errors[0]
+
+
+def _read_as(file: Path, encoding: str, request: Request) -> list[Series]:
+    top = list(itertools.islice(text_lines(file, encoding), HEAD))
+    head = Head(len(top), lambda k: [Row(k + 1, cells) for cells in _readings(top[k])])
+    if not (header := find_header(str(file), head, request)):
+        raise no_header(str(file), head, request)
+    delimiter = _delimiter(top, header.line) if header.way is None else _WAYS[header.way]
+    lines = itertools.islice(text_lines(file, encoding), header.line, None)
     rows = _rows(file, lines, header.line, delimiter)
-    return read_columns(str(file), header, rows, request, delimiter)
+    bulk = partial(plain_columns, file, encoding, delimiter)
+    return read_columns(str(file), header, rows, request, delimiter, bulk)
 
 
-def _encodings(file: Path) -> tuple[str, ...]:
-    with file.open("rb") as stream:
-        start = stream.read(_SNIFF)
-    for mark, encoding in _MARKS:
-        if start.startswith(mark):
-            return (encoding,)
-    even, odd = start[::2].count(0), start[1::2].count(0)
-    if max(even, odd) > len(start) / 4 and min(even, odd) < len(start) / 40:
-        return ("utf-16-be" if even > odd else "utf-16-le",)
-    if 0 in start.rstrip(b"\0"):
-        raise ReductionError(
-            f"{file} is not a text file. Save the recording as CSV, TSV, .xlsx or .mat."
-        )
-    try:
-        codecs.getincrementaldecoder("utf-8")().decode(start)
-    except UnicodeDecodeError:
-        return (*_CODE_PAGES, "utf-8")  # UTF-8 may have a stray byte in a note.
-    return ("utf-8",)
-
-
-def _lines(file: Path, encoding: str) -> Iterator[str]:
-    with file.open(encoding=encoding, errors="replace") as stream:
-        for line in stream:
-            # Loggers pad with zeros, and DOS ends a file with Ctrl-Z.
-            yield line.rstrip("\n\0\x1a").lstrip("\ufeff") + "\n"
+def _readings(line: str) -> list[list[str]]:
+    """`line` split in each of the `_WAYS`. The last is for names that hold single spaces."""
+    return [*(_split(line, mark) for mark in _DELIMITERS), re.split(r"\s\s+", line.strip())]
 
 
 def _split(line: str, delimiter: str) -> list[str]:
@@ -93,8 +64,10 @@ def _split(line: str, delimiter: str) -> list[str]:
 
 def _delimiter(head: list[str], header_line: int) -> str:
     """The separator of the data, which `numpy.savetxt` lets differ from that of the header."""
-    sample = [line for line in head[header_line:] if line.strip() and not is_comment([line])][:20]
+    below = (line for line in head[header_line:] if line.strip() and not is_comment([line]))
+    sample = list(itertools.islice(below, 20))
 
+    @cache
     def numeric_share(delimiter: str) -> float:
         rows = [_split(line, delimiter) for line in sample]
         if delimiter == "\t" and any(not all(row[:-1]) for row in rows):

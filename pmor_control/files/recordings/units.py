@@ -1,0 +1,72 @@
+"""The units that headers state: of time, of frequency, and the prefixes of signals."""
+
+import math
+import re
+import unicodedata
+
+_PREFIXES = {
+    **dict.fromkeys(("f", "femto"), 1e-15),
+    **dict.fromkeys(("p", "pico"), 1e-12),
+    **dict.fromkeys(("n", "nano"), 1e-9),
+    **dict.fromkeys(("u", "\u03bc", "micro"), 1e-6),
+    **dict.fromkeys(("m", "milli"), 1e-3),
+    "": 1.0,
+    **dict.fromkeys(("k", "K", "kilo"), 1e3),
+    **dict.fromkeys(("M", "mega"), 1e6),
+    **dict.fromkeys(("G", "giga"), 1e9),
+    **dict.fromkeys(("T", "tera"), 1e12),
+}
+_SECONDS = {
+    **{
+        prefix + second: factor
+        for prefix, factor in _PREFIXES.items()
+        for second in ("s", "sec", "secs", "second", "seconds", "sek", "sekunde", "sekunden")
+        if factor <= 1
+    },
+    **dict.fromkeys(("min", "mins", "minute", "minutes", "minuten"), 60.0),
+    **dict.fromkeys(("h", "hr", "hrs", "hour", "hours"), 3600.0),
+    **dict.fromkeys(("d", "day", "days"), 86400.0),
+}
+# Grams are left out, since mg is also an acceleration and kg needs no conversion.
+_SIGNAL = re.compile(
+    rf"(?P<prefix>{'|'.join(_PREFIXES)})"
+    r"(?P<base>[Vv](?:olts?)?|A|[Aa]mp(?:ere)?s?|W|[Ww]atts?|N[.\u00b7*\- ]?m|N|[Nn]ewtons?|Pa|bar"
+    r"|m|rad|\u03a9|[Oo]hms?|F|H|T|J)(?:rms|pp|pk|dc|ac|DC|AC)?(?:/(?:s\^?2?|V|A|N))?"
+)
+_HERTZ = re.compile(rf"({'|'.join(_PREFIXES)}|g|t)(Hz|HZ|hz|[Hh]ertz)")
+
+
+def seconds_per_unit(unit: str) -> float | None:
+    """The length of a unit of time such as ``ms`` or ``[min]``, or None for any other text."""
+    return _SECONDS.get(bare(unit).casefold().replace(" ", "").rstrip("."))
+
+
+def radians_per_second(unit: str) -> float | None:
+    """A unit of frequency in rad/s, or None for any other text. ``mhz`` could mean two."""
+    text = bare(unit)
+    if re.fullmatch(r"rad(ians?)?[ _]?(/|per|_)[ _]?s(ec(ond)?)?", text.casefold()):
+        return 1.0
+    if text.casefold() in ("rpm", "cpm"):
+        return math.tau / 60
+    if not (parts := _HERTZ.fullmatch(text)) or text == "mhz":
+        return None
+    return math.tau * _PREFIXES[parts[1] if parts[1] in _PREFIXES else parts[1].upper()]
+
+
+def prefix_factor(unit: str) -> float | None:
+    """1e-3 for ``mV`` and 1 for ``V``; None for a text that is no known unit of a signal."""
+    parts = _SIGNAL.fullmatch(bare(unit))
+    # A header in capitals writes millivolts as MV, so mega counts only where it is plausible.
+    if not parts or (_PREFIXES[parts["prefix"]] > 1e3 and parts["base"] in ("V", "v", "A", "m")):
+        return None
+    return _PREFIXES[parts["prefix"]]
+
+
+def is_unit(text: str) -> bool:
+    """Whether `text` is a known unit of time, of frequency or of a signal."""
+    return bool(seconds_per_unit(text) or radians_per_second(text) or prefix_factor(text))
+
+
+def bare(unit: str) -> str:
+    """A unit without its brackets, and with one spelling of micro, ohm and the square."""
+    return unicodedata.normalize("NFKC", unit).strip().strip("()[]{}<>").strip()
