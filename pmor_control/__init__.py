@@ -14,6 +14,7 @@ from .families.lpv import LPVSystem
 from .families.member import ReducedStateSpace
 from .files.matrices import read_matrices
 from .files.recordings.reader import read_experiment
+from .files.responses.reader import read_response
 from .grids.plant import GridPlant
 from .guarantees.certificate import Certificate
 from .guarantees.supply import Dissipativity, L2Gain
@@ -66,6 +67,7 @@ __all__ = [
     "moment",
     "read_experiment",
     "read_matrices",
+    "read_response",
     "reduce",
     "second_order",
     "worst_case",

@@ -1,0 +1,1 @@
+"""Read frequency responses from Touchstone files, universal files and tables."""
