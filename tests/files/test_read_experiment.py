@@ -7,6 +7,8 @@ from scipy.io import savemat
 
 import pmor_control as pmor
 from pmor_control.files.recordings import columns as files
+from pmor_control.files.recordings import spreadsheet
+from pmor_control.files.recordings import table as tables
 
 NUMBERS = [[0, 1.5, -0.002], [0.25, -1250.5, 3], [0.5, 0, 4e-7]]
 BODY = "0,1.5,-0.002\n0.25,-1250.5,3\n0.5,0,4e-7\n"
@@ -97,6 +99,7 @@ def test_positions_and_a_sampling_period(read):
         ("t,u,u,y\n0,1,2,3\n1,2,3,4\n", "line 1.*column 2.*column 3"),
         ('t,u,y,note\n0,1,2,"open\n1,2,3,\n2,3,4,\n', "line 2.*quotation"),
         ("Rig 4\nzeit,u,y\n" + BODY, r"no column 't': line 2 has \['zeit', 'u', 'y'\].*dt="),
+        ("t [ms],u,y\ns,V,V\n" + BODY, r"units \['ms', 's'\]"),
         (BODY, "positions"),
         ("t,u,y\ns,V,V\n", "no rows"),
         ("", "empty"),
@@ -107,6 +110,69 @@ def test_positions_and_a_sampling_period(read):
 def test_faults_are_located(read, content, message):
     with pytest.raises(pmor.ReductionError, match=message):
         read(content)
+
+
+@pytest.mark.parametrize(
+    ("header", "seconds"),
+    [
+        ("t [usec],u,y", 1e-6),
+        ("t (ps),u,y", 1e-12),
+        ("t (mins),u,y", 60),
+        ("t [d],u,y", 86400),
+        ("time_ms,u,y", 1e-3),
+        ("Time in hours,u,y", 3600),
+        ("TimeUS,u,y", 1e-6),
+        ("millis,u,y", 1e-3),
+        ("Rig,4,5\nt,u,y\n[\u00b5s],V,V\n\nstamp,drive,angle", 1e-6),
+        ("# t u y\n# ms V V", 1e-3),
+    ],
+)
+def test_the_unit_of_time_is_found_however_columns_are_given(read, header, seconds):
+    for options in [{}, {"time": 0}, {"time": 0, "inputs": 1, "outputs": 2}]:
+        assert read(f"{header}\n{BODY}", **options)[2] == [0.5 * seconds, 0, 4e-7]
+
+
+@pytest.mark.parametrize("header", ["t [ticks],u,y", "t,u,y\nticks,V,V", "Sample,u,y"])
+def test_a_doubtful_unit_of_time_is_warned_of(read, header):
+    with pytest.warns(pmor.ReductionWarning, match="taken as seconds"):
+        assert read(f"{header}\n{BODY}", time=0, inputs=1, outputs=2) == NUMBERS
+
+
+def test_only_a_row_of_units_scales_the_signals(read):
+    assert read("t,u,y\ns,kN,mm/s\n0,1,2\n1,2,4\n")[1] == [1, 2000, 0.004]
+    assert read("t,u [kN],y [mm/s]\n" + BODY) == NUMBERS
+
+
+@pytest.mark.parametrize("first", ["0,,", "NaN,1,2", "x0,1.5,2"])
+def test_a_faulty_first_sample_is_no_header(read, first):
+    with pytest.raises(pmor.ReductionError, match="line 2, column"):
+        read(f"t,u,y\n{first}\n1,2,3\n2,3,4\n", time=0, inputs=1, outputs=2)
+
+
+LONG = np.c_[np.arange(1200) / 8, np.random.default_rng(0).normal(size=(1200, 2))]
+LONG_TEXT = "Rig 4\n\nt,u,y\n" + "".join(f"{t},{u},{y}\n" for t, u, y in LONG.tolist())
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        lambda text: text,
+        lambda text: text.replace(",", ";").replace(".", ",").replace("\n", ";\r\n"),
+        lambda text: text.replace(",", "  ").replace("\n", "\r"),
+        lambda text: text.replace(",", "\t").encode("utf-16"),
+    ],
+)
+def test_a_long_plain_file_is_read_exactly_and_in_bulk(read, monkeypatch, change):
+    monkeypatch.delattr(tables._Body, "cell_by_cell")
+    assert read(change(LONG_TEXT)) == LONG.tolist()
+
+
+@pytest.mark.parametrize(
+    "row", ["1,2", "1,2,3,4", "1,,3", "1,2-,3", "1,True,3", "1,1e999,3", "0,1,2"]
+)
+def test_a_fault_deep_in_a_long_file_is_located(read, row):
+    with pytest.raises(pmor.ReductionError, match="line 1204, column"):
+        read(LONG_TEXT + row.replace("1,", "999,", row[0] == "1") + "\n")
 
 
 def test_the_user_settles_an_ambiguous_mark(read):
@@ -152,6 +218,17 @@ def test_workbooks(tmp_path):
     book.save(path)
     with pytest.raises(pmor.ReductionError, match="'cold', line 6, column 4"):
         pmor.read_experiment(path, 1)
+
+
+def test_a_row_beyond_the_last_of_a_sheet_is_refused(tmp_path, monkeypatch):
+    monkeypatch.setattr(spreadsheet, "_LAST_ROW", 5000)
+    book = openpyxl.Workbook()
+    for row in [["t", "u", "y"], *NUMBERS]:
+        book.active.append(row)
+    book.active.cell(5001, 1, 1.0)
+    book.save(tmp_path / "rig.xlsx")
+    with pytest.raises(pmor.ReductionError, match="beyond Excel's last"):
+        pmor.read_experiment(tmp_path / "rig.xlsx", 1)
 
 
 def test_matlab_files(tmp_path):

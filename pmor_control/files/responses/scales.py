@@ -92,7 +92,11 @@ def stated_units(kind: str, column: Series) -> list[str]:
         return units + ["deg" for text in texts if "\u00b0" in text or "\u00ba" in text]
     if "dB" in units:
         return ["dB"]
-    return units + ["linear" for text in (unit_in(column.name), *column.units) if _is_linear(text)]
+    if any("log" in text.casefold() for text in texts):
+        return []
+    # A lone letter in a name, as in mag(H), is a symbol.
+    named = [unit for unit in [unit_in(column.name)] if not (len(unit) == 1 and unit.isalpha())]
+    return units + ["linear" for text in (*named, *column.units) if _is_linear(text)]
 
 
 def _is_linear(unit: str) -> bool:

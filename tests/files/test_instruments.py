@@ -1,0 +1,109 @@
+"""Small files in the layouts of oscilloscopes and loggers, each of the same three samples."""
+
+import csv
+
+import numpy as np
+import openpyxl
+import pytest
+from files.samples import INSTRUMENTS, labview, labview_segment
+from scipy.io import savemat
+
+import pmor_control as pmor
+
+SAMPLES = [[-0.002, 0.5, -1.25], [0, 1.5, 2], [0.002, -0.25, 3]]
+
+
+@pytest.fixture
+def read(tmp_path):
+    def read(content, *columns, **options):
+        path = tmp_path / "scope.csv"
+        path.write_bytes(content.encode())
+        return table(pmor.read_experiment(path, 1, *columns, **options))
+
+    return read
+
+
+def table(experiment):
+    return np.vstack([experiment.t, experiment.u, experiment.y]).T
+
+
+def same(found, expected=SAMPLES):
+    np.testing.assert_allclose(found, expected, rtol=1e-13, atol=1e-17)
+
+
+@pytest.mark.parametrize("layout", INSTRUMENTS)
+def test_a_layout_by_name_by_position_and_with_a_period(read, layout):
+    content, names, positions = INSTRUMENTS[layout]
+    same(read(content, *names))
+    same(read(content.replace("\n", "\r\n"), "t", *names[1:]))
+    same(read(content, *positions))
+    for columns in (names, positions):
+        same(read(content, *columns, dt=3), np.c_[[0, 3, 6], np.array(SAMPLES)[:, 1:]])
+
+
+@pytest.mark.parametrize("layout", ["Rigol, counted", "Tektronix, above", "Keysight"])
+def test_a_layout_in_a_workbook(tmp_path, layout):
+    content, names, positions = INSTRUMENTS[layout]
+    book = openpyxl.Workbook()
+    for row in csv.reader(content.splitlines()):
+        book.active.append(row)
+    book.save(tmp_path / "scope.xlsx")
+    for columns in (names, positions):
+        same(table(pmor.read_experiment(tmp_path / "scope.xlsx", 1, *columns)))
+
+
+def test_matlab_files_of_picoscope_and_simulink(tmp_path):
+    path, (t, u, y) = tmp_path / "scope.mat", np.transpose(SAMPLES)
+    savemat(path, {"A": u, "B": y, "Tstart": -0.002, "Tinterval": 0.002, "Length": 3})
+    same(table(pmor.read_experiment(path, 1, inputs="A", outputs="B")))
+    savemat(path, {"log": SAMPLES, "gain": 2})
+    same(table(pmor.read_experiment(path, 1, 0, 1, 2)))
+    with pytest.raises(pmor.ReductionError, match="'log' has 3 columns"):
+        pmor.read_experiment(path, 1, 0, 1, 3)
+    savemat(path, {"time_ms": 1e3 * t, "u": u, "y": y})
+    same(table(pmor.read_experiment(path, 1, "time_ms")))
+
+
+def test_labview_segments_are_joined_only_if_they_follow_each_other(read):
+    def content(start):
+        return labview("No") + labview_segment("No") + labview_segment("No", start)
+
+    same(read(content("0,004"), "t", "Force", "Speed")[:, 0], 0.002 * np.arange(-1, 5))
+    with pytest.raises(pmor.ReductionError, match=r"line 21.*does not go on"):
+        read(content("0,5"), "t", "Force", "Speed")
+
+
+@pytest.mark.parametrize(
+    ("layout", "old", "new", "message"),
+    [
+        ("Rigol, counted", ",2.0e-03,", ",,", "line 2.*Increment.*dt="),
+        ("Rigol, counted", "Increment", "", "line 2.*Increment.*dt="),
+        ("Rigol, untimed", "2.0e-03,", "0,", "line 1.*tInc"),
+        ("Rigol, paired", "1.5,0,", "1.5,0.001,", "line 4, column 3.*other channel"),
+        ("Keysight", "+1.5E+00", "", "line 5, column 2.*empty"),
+        ("PicoScope", "2000,0", "\u221e", "line 5, column 3"),
+        ("Tektronix, beside", ",,0.000,2.0", ",,0.001,2.0", "line 2, column 10"),
+        ("LabVIEW, no time", "0,002000\t\n", "0,004000\t\n", "differ in X0 or Delta_X"),
+        ("LabVIEW, no time", "X_Value", "", "X_Value"),
+    ],
+)
+def test_faults_of_a_layout_are_named(read, layout, old, new, message):
+    content, names, _ = INSTRUMENTS[layout]
+    assert old in content
+    with pytest.raises(pmor.ReductionError, match=message):
+        read(content.replace(old, new), *names)
+
+
+def test_slips_in_naming_an_instruments_columns(read):
+    with pytest.raises(pmor.ReductionError, match=r"no column 'u'.*'CH1', 'CH2'"):
+        read(INSTRUMENTS["Rigol, counted"][0])
+    with pytest.raises(pmor.ReductionError, match="Leave time= out"):
+        read(INSTRUMENTS["Rigol, untimed"][0], 0, 1, 1)
+    with pytest.raises(pmor.ReductionError, match="as '4'"):
+        read(INSTRUMENTS["Keysight"][0], 0, 1, 4)
+
+
+def test_a_spectrum_does_not_pass_as_time(read):
+    content, names, _ = INSTRUMENTS["Tektronix, above"]
+    with pytest.warns(pmor.ReductionWarning, match="unknown unit 'Hz'"):
+        read(content.replace("Units,s,s", "Units,Hz,Hz"), *names)
