@@ -47,8 +47,14 @@ INSTRUMENTS = {
         FIRST,
     ),
     "Keysight, settings": (INFINIIUM + ROWS, ("time", "Channel 1", "Channel 2"), FIRST),
+    "Keysight, time tags": (
+        INFINIIUM.replace("Data:,", "Time Tags (Channel 1),Channel 1,Channel 2") + ROWS,
+        ("Time Tags", "Channel 1", "Channel 2"),
+        FIRST,
+    ),
     "Keysight, no time": (INFINIIUM + UNTIMED, ("t", "Channel 1", "Channel 2"), ("t", 0, 1)),
     "Rigol, timed": (",CH1,CH2\nSecond,Volt,Volt\n" + ROWS, ("t", "CH1", "CH2"), FIRST),
+    "Rigol, no units": ("X,CH 1 (V),CH 2 (V)\n" + ROWS, ("X", "CH1", "CH2"), FIRST),
     "Rigol, joined units": ("Time(s),CH1V,CH2V\n" + ROWS, ("Time", "CH1", "CH2V"), FIRST),
     "Rigol, paired": (
         "X(CH1),CH1,X(CH2),CH2\nSecond,Volt,Second,Volt\n"

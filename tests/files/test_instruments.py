@@ -37,6 +37,7 @@ def test_a_layout_by_name_by_position_and_with_a_period(read, layout):
     same(read(content, *names))
     same(read(content.replace("\n", "\r\n"), "t", *names[1:]))
     same(read(content, *positions))
+    same(read("sep=,\nRig 4\n" + content, *names))
     for columns in (names, positions):
         same(read(content, *columns, dt=3), np.c_[[0, 3, 6], np.array(SAMPLES)[:, 1:]])
 
@@ -99,6 +100,8 @@ def test_slips_in_naming_an_instruments_columns(read):
         read(INSTRUMENTS["Rigol, counted"][0])
     with pytest.raises(pmor.ReductionError, match="Leave time= out"):
         read(INSTRUMENTS["Rigol, untimed"][0], 0, 1, 1)
+    with pytest.raises(pmor.ReductionError, match="settings in column 2"):
+        read(INSTRUMENTS["Tektronix, beside"][0], 0, 1, 2)
     with pytest.raises(pmor.ReductionError, match="as '4'"):
         read(INSTRUMENTS["Keysight"][0], 0, 1, 4)
 

@@ -143,6 +143,19 @@ def test_only_a_row_of_units_scales_the_signals(read):
     assert read("t,u [kN],y [mm/s]\n" + BODY) == NUMBERS
 
 
+@pytest.mark.parametrize(
+    "content",
+    [
+        "Delay [ms],5,5\nZeit,U,I\n" + BODY,
+        "Step response 10 ms\n" + BODY,
+        "a,a,a\n" + BODY,
+        "Time Drive voltage Shaft angle\n" + BODY.replace(",", " "),
+    ],
+)
+def test_other_text_above_positions_changes_nothing(read, content):
+    assert read(content, time=0, inputs=1, outputs=2) == NUMBERS
+
+
 @pytest.mark.parametrize("first", ["0,,", "NaN,1,2", "x0,1.5,2"])
 def test_a_faulty_first_sample_is_no_header(read, first):
     with pytest.raises(pmor.ReductionError, match="line 2, column"):

@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 from ...core.errors import ReductionError
+from .cells import is_number
 from .instruments import instrument_header, with_settings
 from .names import Kind, matches, means_time, time_unit_in, unit_in
 from .request import MissingColumnError, Request
@@ -102,6 +103,9 @@ def _by_place(head: Head, axis: int) -> tuple[int | None, list[str]]:
             continue
         readings = [without_marker(row.cells) for row in (head[index][way], *head[index])]
         names = next((names for names in readings if width(names) == columns), readings[0])
+        words = width(names) > 1 and not any(map(is_number, names))
+        if words and is_unit(unit_in(cell_at(names, axis))):
+            names = [*names, *["unnamed"] * (columns - len(names))]
         fits = width(names) >= columns and starts_with_text(names)
         if len(block) == MOST_UNIT_ROWS or not (fits or is_comment(cells)):
             break
@@ -111,6 +115,8 @@ def _by_place(head: Head, axis: int) -> tuple[int | None, list[str]]:
         name = cell_at(names, axis)
         if is_unit(name) and k + 1 < len(block):
             return block[k + 1]
+        if any(map(is_number, names)):
+            break  # Settings, whose units are not those of the columns.
         if is_unit(unit_in(name)) or is_unit(time_unit_in(name)) or means_time(name):
             return index, names
     if len(block) > 1 and all(cell.strip()[:1] in "([" or is_unit(cell) for cell in block[0][1]):

@@ -1,7 +1,7 @@
 """Rows of cells, their kinds, and what a header says about those below it."""
 
 import re
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -20,6 +20,10 @@ class Row(NamedTuple):
     line: int
     cells: list[str]
 
+    def without(self, positions: Collection[int]) -> "Row":
+        """The row with the cells at `positions` left empty."""
+        return Row(self.line, ["" if k in positions else x for k, x in enumerate(self.cells)])
+
 
 class Pace(NamedTuple):
     """Time as start and increment. Where `counted`, the time column has the samples' numbers."""
@@ -35,8 +39,8 @@ class Header:
 
     The fields after `time_unit` serve instruments. `way` is how the rows are split, and `time`
     the position of their time column. `pace` takes the positions of the signals, and replaces
-    that column. `tidy` takes out of the rows what is no data. Where `ragged`, the first and the
-    last rows may hold a time and no samples.
+    that column. `tidy` takes out the rows that are no data, and the columns `aside` hold
+    settings. Where `ragged`, the first and the last rows may hold a time and no samples.
     """
 
     line: int
@@ -48,6 +52,7 @@ class Header:
     time: int | None = None
     pace: Callable[[Sequence[int]], Pace] | None = None
     tidy: Callable[[Iterator[Row]], Iterator[Row]] = iter
+    aside: Collection[int] = ()
     ragged: bool = False
 
 

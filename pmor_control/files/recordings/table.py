@@ -38,9 +38,12 @@ def read_columns(
     `delimiter` is what separated the cells, or None in a spreadsheet, where they cannot shift.
     """
     tidied = header.tidy(row for row in rows if not is_comment(row.cells))
+    tidied = (row.without(header.aside) for row in tidied) if header.aside else tidied
     filled = (row for row in tidied if "".join(row.cells).strip())
     lead = _some(source, list(itertools.islice(filled, _LEAD)))
     header = _aligned(header, lead[-1]) if delimiter else header
+    if delimiter == " " and not request.names:  # Names may hold spaces, and so seem too many.
+        header = replace(header, names=header.names[: _usual_width(lead)])
     signals = [_position(source, key, header, request) for key in request.signals]
     time = _time(source, header, request, lead[0]) if request.timed else None
     request.check_distinct(source, [time, *signals][not request.timed :])
@@ -123,7 +126,7 @@ class _Body:
     def _columns(self, rows: Iterator[Row]) -> list[Column]:
         names = self.header.names
         if self.delimiter:
-            most = width(names) or statistics.median_high(width(row.cells) for row in self.lead)
+            most = width(names) or _usual_width(self.lead)
             # Between spaces an empty cell leaves no trace, so a short row may have lost any cell.
             usual = statistics.median_high(_numeric_width(row.cells) for row in self.lead)
             rows = _checked(self.source, rows, most if self.delimiter == " " else usual, most)
@@ -172,7 +175,7 @@ def _time(source: str, header: Header, request: Request, below: Row) -> int | No
         time = time_position(header, request, below.cells)
         if time is not None or (header.pace and means_time(key)):
             return time
-    if len(found) > 1 and len({header.names[k] for k in found}) == 1:
+    if len(found) > 1 and found == own_times(header.names, found[0], [k + 1 for k in found]):
         return found[0]  # Each channel has its own.
     time = _position(source, key, header, request)
     if header.pace and time != header.time and cell_at(header.names, time).startswith("CH"):
@@ -196,11 +199,20 @@ def _position(source: str, key: Key, header: Header, request: Request) -> int:
             f"({names[found[1]]!r}). With {request.arguments}, give the exact name, or the "
             f"position counted from 0, such as {found[0]}."
         )
+    if found[0] in header.aside:
+        raise ReductionError(
+            f"{source} has settings in column {found[0] + 1}. Give the channels by name, and "
+            "leave time= out."
+        )
     if isinstance(key, int) and key >= width(names) and str(key) in names:
         raise ReductionError(
             f"{source} has no column at position {key}. Give the one of that name as '{key}'."
         )
     return found[0]
+
+
+def _usual_width(rows: Sequence[Row]) -> int:
+    return statistics.median_high(width(row.cells) for row in rows)
 
 
 def _numeric_width(cells: Sequence[str]) -> int:

@@ -27,13 +27,17 @@ def time_position(header: Header, request: Request, below: Sequence[str]) -> int
     first = next((k for k, cell in enumerate(below) if cell.strip()), 0)
     name = cell_at(header.names, first)
     units = [time_unit_in(name), *(cell_at(row, first) for row in (*header.units, below))]
-    return first if means_time(name) or any(map(seconds_per_unit, units)) else None
+    rigol = name == "X" and cell_at(header.names, first + 1).startswith("CH")
+    named = rigol or means_time(name) or means_time(cell_at(below, first))
+    return first if named or any(map(seconds_per_unit, units)) else None
 
 
 def own_times(names: Sequence[str], time: int, signals: Sequence[int]) -> list[int]:
     """Where the time column is repeated for each channel, those that the `signals` stand behind."""
     stems = [re.sub(r"\(CH\d\)$", "", name) for name in names]
     twins = [k for k, stem in enumerate(stems) if stem and stem == cell_at(stems, time)]
+    if any(k + 1 in twins for k in twins):
+        return [time]  # With no channel between them, these merely share a name.
     nearest = (max((k for k in twins if k < position), default=time) for position in signals)
     return sorted(set(nearest))
 

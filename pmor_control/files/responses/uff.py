@@ -84,11 +84,12 @@ def _headers(file: Path, content: Any) -> dict[int, dict[str, Any]]:
     """The headers of the frequency responses, or else of the transmissibilities, by record."""
     types = list(content.get_set_types())
     # pyuff passes over a record that has lost one of its ends, and all after it.
-    ends = len(re.findall(rb"    -1(?:[\r\n]| {74}|\Z)", data := file.read_bytes()))
-    if not types or 0 in types or ends % 2 or not data.rstrip(b" \r\n\0\x1a").endswith(b"  -1"):
+    data = file.read_bytes()
+    paired = len(re.findall(rb"    -1(?:[\r\n]| {74}|\Z)", data)) == 2 * len(types)
+    if not (types and all(types) and paired and data.rstrip(b" \r\n\0\x1a").endswith(b"  -1")):
         raise ReductionError(
             f"{file} is cut short or damaged: its records do not all start and end with a line "
-            "'    -1'. Export it again."
+            "of just '    -1', in ASCII. Export it again."
         )
     headers = {k: _read(file, content, k, True) for k, kind in enumerate(types) if kind == 58}
     for kind in (_RESPONSE, _TRANSMISSIBILITY):

@@ -1,0 +1,88 @@
+"""The header and the segments of a LabVIEW measurement file."""
+
+from collections.abc import Iterator, Sequence
+from functools import partial
+
+from ...core.errors import ReductionError
+from .rows import Header, Pace, Row, cell_at, starts_with_text, width
+from .settings import MOST_SETTINGS, by_setting, setting_name, setting_value
+
+
+def labview_header(source: str, first: Row, second: Row, rows: Iterator[Row]) -> Header | None:
+    """A ``.lvm`` file: a header for the file, and one for each segment that ends in ``X_Value``."""
+    if setting_name(first) != "labviewmeasurement" or width(second.cells) < 2:
+        return None
+    block = list(rows)
+    names = next((row for row in block if setting_name(row) == "xvalue"), None)
+    if names is None:
+        raise ReductionError(
+            f"{source} is a LabVIEW file without the row of names that starts with X_Value. "
+            "Check that it was saved whole."
+        )
+    settings = by_setting(row for row in block if row.line < names.line)
+    stated = {key: cell_at(row.cells, 1) for key, row in settings.items()}
+
+    labels = settings["yunitlabel"].cells[1:] if "yunitlabel" in settings else []
+    dimension = stated.get("xdimension", "Time")
+    untimed = stated.get("xcolumns") == "No"
+
+    def pace(positions: Sequence[int]) -> Pace:
+        paces = {_pace(source, settings, names, position) for position in positions}
+        if len(paces) > 1:
+            raise ReductionError(
+                f"{source}: the channels differ in X0 or Delta_X, so they share no time. "
+                "Choose channels that were sampled together."
+            )
+        return paces.pop()
+
+    return Header(
+        names.line,
+        [cell.strip() for cell in names.cells],
+        [["", *labels]],
+        stated.get("xunitlabel") or ("s" if dimension == "Time" else dimension),
+        decimal=mark if (mark := stated.get("decimalseparator")) in (".", ",") else None,
+        time=0,
+        pace=pace if untimed else None,
+        tidy=partial(_segments, source, settings if untimed else None, names),
+    )
+
+
+def _pace(source: str, settings: dict[str, Row], names: Row, position: int) -> Pace:
+    start, step = (settings.get(key, Row(names.line, [])) for key in ("x0", "deltax"))
+    return Pace(
+        setting_value(source, start, position, "X0"),
+        setting_value(source, step, position, "Delta_X", positive=True),
+    )
+
+
+def _segments(
+    source: str, untimed: dict[str, Row] | None, names: Row, rows: Iterator[Row]
+) -> Iterator[Row]:
+    """The rows of all segments. Without a time column, each must go on where the last ended."""
+    count = 0
+    for row in rows:
+        if not (
+            starts_with_text(row.cells[:1]) and setting_name(row) in ("channels", "notes", "xvalue")
+        ):
+            count += bool(width(row.cells))
+            yield row
+            continue
+        block = [row]
+        while setting_name(block[-1]) != "xvalue" and len(block) < MOST_SETTINGS:
+            block.append(next(rows, Row(row.line, [])))
+        if block[-1].cells[: width(names.cells)] != names.cells[: width(names.cells)]:
+            raise ReductionError(
+                f"{source}, line {row.line}: this segment lacks the channels of the first. "
+                "Save it as a file of its own, or delete it."
+            )
+        if untimed is not None:
+            old = _pace(source, untimed, names, 1)
+            new = _pace(source, by_setting(block), block[-1], 1)
+            # Delta_X has six decimals, or seven digits, and its rounding adds up.
+            exponent = "e" in cell_at(untimed["deltax"].cells, 1).casefold()
+            slack = old.step / 2 + 5e-7 * count * (old.step if exponent else 1)
+            if new.step != old.step or abs(new.start - old.start - count * old.step) > slack:
+                raise ReductionError(
+                    f"{source}, line {row.line}: by its X0 and Delta_X, this segment does not go "
+                    "on where the last one ended. Save each run as a file of its own."
+                )
