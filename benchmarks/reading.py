@@ -13,7 +13,7 @@ import pmor_control as pmor
 FORMS = {
     "6 digits": ("%.6g", ",", "."),
     "19 digits": ("%.18e", ",", "."),
-    "0,5;": ("%.6f", ";", ","),
+    "decimal commas": ("%.6f", ";", ","),
 }
 
 
@@ -27,7 +27,7 @@ def write(path: Path, rows: int, form: str) -> Path:
 
 def csv() -> None:
     """Time as a multiple of pandas.read_csv's, and the cost of ten times the rows."""
-    print("numbers      100,000 rows  1,000,000 rows  growth of time  growth of memory")
+    print("numbers        100,000 rows  1,000,000 rows  growth of time  growth of memory")
     with tempfile.TemporaryDirectory() as folder:
         for form, (_, separator, mark) in FORMS.items():
             paths = [write(Path(folder, f"{rows}.csv"), rows, form) for rows in (10**5, 10**6)]
@@ -36,7 +36,7 @@ def csv() -> None:
             small, large, *peer = best_times(*ours, *theirs, rounds=7)
             memory = [array_megabytes(work) for work in ours]
             print(
-                f"{form:12} {small / peer[0]:12.1f} {large / peer[1]:15.1f} "
+                f"{form:14} {small / peer[0]:12.1f} {large / peer[1]:15.1f} "
                 f"{large / small:15.1f} {memory[1] / memory[0]:17.1f}"
             )
 

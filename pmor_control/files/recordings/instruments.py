@@ -50,9 +50,13 @@ def with_settings(source: str, header: Header, above: Sequence[Sequence[Row]]) -
 
 def _rigol_counted(source: str, first: Row, second: Row, _: Iterator[Row]) -> Header | None:
     """``X,CH1,Start,Increment`` above ``Sequence,Volt,-1e-3,5e-6``: X counts the samples."""
-    keys, units = list(map(fold, first.cells)), list(map(fold, second.cells))
-    time = next((k for k, unit in enumerate(units) if unit in ("sequence", "counter")), None)
-    if time is None or not {"x", "increment"} & set(keys):
+    keys = list(map(fold, first.cells))
+    if "x" not in keys:
+        return None
+    time = keys.index("x")
+    unit = cell_at(second.cells, time)
+    paced = {"start", "increment"} <= set(keys) and not (is_number(unit) or seconds_per_unit(unit))
+    if not (paced or fold(unit) in ("sequence", "counter")):
         return None
     start, step = (keys.index(key) if key in keys else len(keys) for key in ("start", "increment"))
 
