@@ -3,8 +3,6 @@
 import os
 from typing import Any
 
-import numpy as np
-
 from ..files.archive import damaged, read_archive
 from .family import Family
 
@@ -27,13 +25,6 @@ def load(path: str | os.PathLike[str]) -> Any:
         raise damaged(path, "it holds no family")
     try:
         family[family._box.center]
-    except (
-        AttributeError,
-        IndexError,
-        TypeError,
-        ValueError,
-        MemoryError,
-        np.linalg.LinAlgError,
-    ) as error:
+    except Exception as error:  # Any field may hold anything, so any exception may come.
         raise damaged(path, f"its parts do not fit together: {error}") from error
     return family

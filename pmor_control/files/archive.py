@@ -6,7 +6,6 @@ import math
 import os
 import secrets
 import zipfile
-import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -18,15 +17,12 @@ from ..core.arrays import Array
 from ..core.errors import ReductionError
 from ..core.limits import LARGEST_ARCHIVE
 from ..core.records import RECORD_TYPES
+from .formats.npz import read_member
 from .migrations import FORMAT_VERSION, migrated
 
 FORMAT_NAME = "pmor_control family"
 
 _LARGEST_MANIFEST = 2**24  # ten times that of a family with the most pieces
-_DAMAGE = (
-    zipfile.BadZipFile, zlib.error, EOFError, KeyError, IndexError, TypeError, ValueError,
-    AttributeError, RecursionError, NotImplementedError, RuntimeError, OSError, SyntaxError,
-)  # fmt: skip
 
 
 class _NewerError(Exception):
@@ -118,7 +114,7 @@ def read_archive(path: str | os.PathLike[str]) -> object:
                 f"{os.fspath(path)} was saved by a newer version of pmor_control: it has {error}, "
                 "which this one does not know. To read it, upgrade pmor_control."
             ) from None
-        except _DAMAGE as error:
+        except Exception as error:  # Damage surfaces as nearly any exception of zipfile or NumPy.
             raise damaged(path, error) from error
 
 
@@ -148,19 +144,12 @@ def _read(archive: zipfile.ZipFile, path: str) -> object:
 
 
 def _read_array(archive: zipfile.ZipFile, name: str) -> Array:
-    """Read one array, trusting its header only as far as the bytes that follow it."""
-    with archive.open(f"{name}.npy") as file:
-        np.lib.format.read_magic(file)
-        shape, fortran, dtype = np.lib.format.read_array_header_1_0(file)
-        if dtype.kind not in "biufc":
-            raise ValueError(f"{name} does not hold numbers")
-        size = math.prod(shape) * dtype.itemsize
-        if size != archive.getinfo(f"{name}.npy").file_size - file.tell():
-            raise ValueError(f"{name} claims a size of {size} bytes that it does not have")
-        array = np.frombuffer(bytearray(file.read()), dtype)
+    array = read_member(archive, name)
+    if array.dtype.kind not in "biufc":
+        raise ValueError(f"{name} does not hold numbers")
     if np.isnan(array).any():
         raise ValueError(f"{name} contains NaN")
-    return array.reshape(shape, order="F" if fortran else "C")
+    return array
 
 
 def _decode(node: Any, archive: zipfile.ZipFile, arrays: dict[str, Array]) -> Any:

@@ -1,5 +1,6 @@
 """The numeric arrays in a MATLAB file of any version, by their path through structs and cells."""
 
+import io
 import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -11,8 +12,11 @@ from scipy import sparse
 
 from ..core.arrays import Matrix
 from ..core.errors import ReductionError
+from .formats.entries import OverLimitError, as_float, check_bytes
+from .formats.mat5 import checked_objects
 
 _HDF5 = b"\x89HDF\r\n\x1a\n"
+_BEST_PACKING = 1100  # no file holds more than this times its size: deflate reaches 1032
 
 
 @dataclass(frozen=True)
@@ -26,13 +30,16 @@ class MatFile:
 def read_mat(path: Path) -> MatFile:
     """Read every numeric array. Text and function handles are left out."""
     with path.open("rb") as file:
-        start = file.read(520)
+        start = file.read(64)
     if start.startswith(b"# Created by Octave"):
         raise ReductionError(f"{path} is in Octave's text format. Save it with save -v7.")
     try:
-        items = list(_read_hdf5(path) if start[512:] == _HDF5 else _read_classic(path))
+        check_bytes(path.stat().st_size)
+        items = list(_read_hdf5(path) if is_hdf5(path) else _read_classic(path))
     except ReductionError:
         raise
+    except OverLimitError as error:
+        raise ReductionError(f"{path} is too large: {error}. Save less in one file.") from error
     except Exception as error:  # Damage surfaces as nearly any exception of SciPy or h5py.
         raise ReductionError(
             f"{path} is damaged or is no MATLAB file ({type(error).__name__}: {error}). "
@@ -44,15 +51,19 @@ def read_mat(path: Path) -> MatFile:
     )
 
 
-def as_float(value: Matrix) -> Matrix:
-    """A dense or sparse matrix in double precision. A complex one stays complex."""
-    if sparse.issparse(value):
-        matrix = sparse.csc_array(value)
-        matrix.check_format()
-        imaginary = matrix.dtype.kind == "c" and matrix.data.imag.any()
-        return matrix.astype(complex) if imaginary else matrix.real.astype(float)
-    imaginary = value.dtype.kind == "c" and value.imag.any()
-    return np.array(value, dtype=complex) if imaginary else np.array(value.real, dtype=float)
+def is_hdf5(path: Path) -> bool:
+    with path.open("rb") as file:
+        return file.read(520)[512:] == _HDF5
+
+
+def children(name: str, value: Any) -> Iterator[tuple[str, Any]]:
+    """The fields of a struct or the elements of a cell array, each under its path."""
+    if value.dtype.names:
+        for prefix, element in _elements(name, value, indexed=False):
+            for field in value.dtype.names:
+                yield f"{prefix}.{field}", element[field]
+    else:
+        yield from _elements(name, value, indexed=True)
 
 
 def _elements(name: str, array: Any, indexed: bool) -> Iterator[tuple[str, Any]]:
@@ -63,14 +74,18 @@ def _elements(name: str, array: Any, indexed: bool) -> Iterator[tuple[str, Any]]
 
 
 def _read_classic(path: Path) -> Iterator[tuple[str, Matrix | str]]:
-    from scipy.io import loadmat
+    from scipy.io import loadmat, matlab
 
+    data = path.read_bytes()
+    if 0 not in data[:4]:  # Version 4 starts with a small integer, and SciPy reads it in Python.
+        yield from checked_objects(data).items()
     with warnings.catch_warnings():
-        # SciPy files every opaque object under "None", and warns at the second.
+        # Up to 1.17, SciPy files every opaque object under "None", and warns at the second.
         warnings.filterwarnings("ignore", 'Duplicate variable name "None"')
-        variables = loadmat(str(path), appendmat=False)
+        variables = loadmat(io.BytesIO(data), spmatrix=False)
+    del data
     for name, value in variables.items():
-        if not name.startswith("__"):
+        if not name.startswith("__") and not isinstance(value, matlab.MatlabOpaque):
             yield from _walk_classic(name, value)
 
 
@@ -80,17 +95,13 @@ def _walk_classic(name: str, value: Any) -> Iterator[tuple[str, Matrix | str]]:
     if sparse.issparse(value):
         yield name, as_float(value)
     elif isinstance(value, matlab.MatlabOpaque):
-        own_name, _, kind = (_text(field) for field in value.ravel()[0].tolist()[:3])
-        yield own_name or name, kind
+        # The class comes just before the content, whatever the version of SciPy calls the fields.
+        yield name, _text(value.ravel()[0].tolist()[-2])
     elif isinstance(value, matlab.MatlabFunction) or not isinstance(value, np.ndarray):
         return
-    elif value.dtype.names:
-        for prefix, element in _elements(name, value, indexed=False):
-            for field in value.dtype.names:
-                yield from _walk_classic(f"{prefix}.{field}", element[field])
-    elif value.dtype.kind == "O":
-        for prefix, element in _elements(name, value, indexed=True):
-            yield from _walk_classic(prefix, element)
+    elif value.dtype.names or value.dtype.kind == "O":
+        for path, child in children(name, value):
+            yield from _walk_classic(path, child)
     elif value.dtype.kind in "biufc":
         yield name, as_float(value)
 
@@ -104,6 +115,11 @@ def _read_hdf5(path: Path) -> Iterator[tuple[str, Matrix | str]]:
             "or save the file with save -v7."
         ) from error
     with h5py.File(path, "r") as file:
+        sizes = []
+        file.visititems(lambda name, node: sizes.append(getattr(node, "nbytes", 0)))
+        check_bytes(sum(sizes))
+        if sum(sizes) > _BEST_PACKING * path.stat().st_size:
+            raise ValueError(f"it claims {sum(sizes):,} bytes that it does not have")
         for name, node in file.items():
             if not name.startswith("#"):
                 yield from _walk_hdf5(name, node)
@@ -134,7 +150,7 @@ def _walk_hdf5(name: str, node: Any) -> Iterator[tuple[str, Matrix | str]]:
                 yield from _walk_hdf5(f"{name}.{field}", child)
     elif node.attrs.get("MATLAB_empty", 0):
         if kind not in ("cell", "struct"):
-            yield name, np.zeros(node[()].ravel().astype(int))
+            yield name, np.zeros(0).reshape(node[()].ravel().astype(int))
     elif _holds_references(node):
         for prefix, reference in _elements(name, node[()].T, indexed=True):
             yield from _walk_hdf5(prefix, node.file[reference])

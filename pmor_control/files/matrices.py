@@ -1,38 +1,43 @@
 """Read a plant's matrices from the files in which models are published."""
 
-import codecs
-import gzip
-import io
 import os
-import zipfile
+import re
+from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
-import numpy as np
-from scipy import sparse
+from ..core.errors import ReductionError
+from .formats import abaqus, boeing, calculix, market
+from .formats.models import read_matlab
+from .formats.npz import read_npz
+from .formats.text import matrix_name, quoted, read_text
 
-from ..core.arrays import Matrix
-from ..core.errors import ReductionError, warn
-from .matfile import as_float, read_mat
-
-_MODEL_CLASSES = {"ss", "tf", "zpk", "sparss", "mechss", "idss", "idtf", "genss", "uss"}
+_HEAD = 2**13  # bytes that tell the format: a header, and any comments above it
 
 
-def read_matrices(path: str | os.PathLike[str]) -> dict[str, Matrix]:
-    """Read the matrices in a MATLAB, Matrix Market or NumPy file.
+def read_matrices(
+    path: str | os.PathLike[str] | Sequence[str | os.PathLike[str]],
+) -> dict[str, Any]:
+    """Read the matrices and models in a file of MATLAB, NumPy or a finite-element program.
 
     Parameters
     ----------
-    path : str or path
-        A ``.mat`` file (v7.3 needs h5py), a Matrix Market file (also gzipped), or an ``.npz``
-        file from `numpy.savez` or `scipy.sparse.save_npz`.
+    path : str or path, or a list of them
+        A ``.mat`` or ``.npz`` file; or, perhaps gzipped, a Matrix Market, Harwell-Boeing or
+        Rutherford-Boeing file, an Abaqus ``.mtx`` file, or a CalculiX ``.sti`` or ``.mas`` file.
+        MATLAB's v7.3 needs the extra ``hdf5``, and its ``ss`` objects the extra ``matlab``.
 
     Returns
     -------
     dict
         Float matrices by name: NumPy arrays, or `scipy.sparse.csc_array` where the file is
         sparse. A matrix inside structs and cells is named by its path, counting from 0, as in
-        ``"sys.A[0]"``. A file of one unnamed matrix gives it the file's name without the
-        extension. A matrix with imaginary parts stays complex.
+        ``"sys.A[0]"``. A file of one unnamed matrix gives it the file's name, without an
+        extension that only tells the format. A matrix with imaginary parts stays complex.
+
+        A finite-element matrix ``"K"`` comes with ``"K.rows"``, which maps ``[node, direction]``
+        to its row. Fixed degrees of freedom have no row. An ``ss`` object becomes a `StateSpace`
+        with time in seconds, or a tuple (A, B, C, D, E), and an ``ss`` array an array of those.
 
     Examples
     --------
@@ -40,22 +45,28 @@ def read_matrices(path: str | os.PathLike[str]) -> dict[str, Matrix]:
     >>> read_matrices("plant.npz")["C"]  # doctest: +SKIP
     array([[2.]])
     """
-    file = existing_file(path)
-    with file.open("rb") as stream:
-        start = stream.read(64)
-    if start.startswith(b"PK") or file.suffix.lower() == ".npz":
-        matrices = _read_npz(file)
-    elif b"%matrixmarket" in start.lower() or file.name.lower().endswith((".mtx", ".mtx.gz")):
-        matrices = _read_matrix_market(file)
-    elif start.startswith(b"MATLAB") or file.suffix.lower() == ".mat":
-        matrices = _read_matlab(file)
-    else:
-        raise ReductionError(
-            f"{file} is no MATLAB, Matrix Market or NumPy file. Give a .mat, .mtx or .npz file."
-        )
-    if not matrices:
-        raise ReductionError(f"{file} holds no numeric matrix. Save A, B and C as plain matrices.")
-    return matrices
+    paths = path if isinstance(path, list | tuple) else [path]
+    if not paths:
+        raise ReductionError("path is an empty list. Give at least one file.")
+    found: dict[str, Any] = {}
+    sources: dict[str, Path] = {}
+    exports = []  # of Abaqus, which are read together to get the same rows
+    for file in dict.fromkeys(map(existing_file, paths)):
+        matrices = _read(file)
+        if matrices is None:
+            exports.append(file)
+            matrices = dict.fromkeys([matrix_name(file), f"{matrix_name(file)}.rows"])
+        if not matrices:
+            raise ReductionError(
+                f"{file} holds no numeric matrix. Save A, B and C as plain matrices."
+            )
+        for name in matrices:
+            if sources.setdefault(name, file) != file:
+                raise ReductionError(
+                    f"{sources[name]} and {file} both hold {name!r}. Read them one at a time."
+                )
+        found |= matrices
+    return found | abaqus.read_abaqus(exports)
 
 
 def existing_file(path: object) -> Path:
@@ -71,65 +82,34 @@ def existing_file(path: object) -> Path:
     return file
 
 
-def _read_matlab(file: Path) -> dict[str, Matrix]:
-    content = read_mat(file)
-    for name, kind in content.objects.items():
-        if kind in _MODEL_CLASSES or not content.arrays:
-            steps = {
-                "sparss": f"[A, B, C, D, E] = sparssdata({name}); save plant.mat A B C D E",
-                "mechss": f"[M, D, K, B, C] = mechssdata({name}); save plant.mat M D K B C",
-            }.get(kind, f"[A, B, C, D, E] = dssdata({name}); save plant.mat A B C D E")
-            message = (
-                f"{name!r} in {file} is a MATLAB {kind} object, which only MATLAB can open. Save "
-                f"its matrices there{f': {steps}' if kind in _MODEL_CLASSES else ' instead.'}"
-            )
-            if not content.arrays:
-                raise ReductionError(message)
-            warn(message)
-    return content.arrays
-
-
-def _read_matrix_market(file: Path) -> dict[str, Matrix]:
-    from scipy.io import mmread
-
-    try:
-        data = file.read_bytes()
-        data = gzip.decompress(data) if data.startswith(b"\x1f\x8b") else data
-        if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-            data = data.decode("utf-16").encode()
-        # SciPy's parser stops at the D of a Fortran exponent, or at a comma, and keeps the rest.
-        lines = data.removeprefix(codecs.BOM_UTF8).strip().splitlines()
-        for number, line in enumerate(lines[1:], start=1):
-            if not line.lstrip().startswith(b"%"):
-                lines[number] = line.lower().replace(b"d", b"e")
-                if lines[number].translate(None, b"0123456789+-.e \t"):
-                    raise ValueError(f"line {number + 1} reads {line.decode('latin-1')!r:.60}")
-        matrix = as_float(mmread(io.BytesIO(b"\n".join([*lines, b""]))))
-    except (ValueError, OSError, EOFError, OverflowError, MemoryError) as error:
-        raise ReductionError(
-            f"{file} is not valid Matrix Market ({error}). Correct it or save it again."
-        ) from error
-    name = file.name
-    for extension in (".gz", ".mtx"):
-        name = name[: -len(extension)] if name.lower().endswith(extension) else name
-    return {name: matrix}
-
-
-def _read_npz(file: Path) -> dict[str, Matrix]:
-    try:
-        with zipfile.ZipFile(file) as archive:
-            names = [name[:-4] for name in archive.namelist() if name.endswith(".npy")]
-        with np.load(file, allow_pickle=False) as content:
-            arrays = {name: content[name] for name in names}
-        if {"format", "shape", "data"} <= set(names):
-            return {file.stem: as_float(sparse.load_npz(file))}
-    except Exception as error:  # Damage surfaces as nearly any exception of zipfile or NumPy.
-        if "allow_pickle" in str(error):
-            raise ReductionError(
-                f"{file} holds pickled objects, which are not loaded because they can run code. "
-                "Save sparse matrices with scipy.sparse.save_npz or scipy.io.savemat."
-            ) from error
-        raise ReductionError(
-            f"{file} is damaged or is no .npz file ({error}). Save it again with numpy.savez."
-        ) from error
-    return {name: as_float(value) for name, value in arrays.items() if value.dtype.kind in "biufc"}
+def _read(file: Path) -> dict[str, Any] | None:
+    """What the file holds, or None if it is an export of Abaqus."""
+    with file.open("rb") as stream:
+        start = stream.read(16)
+    extension = Path(file.name.lower().removesuffix(".gz")).suffix
+    if start.startswith((b"PK\x03\x04", b"PK\x05\x06")) or extension == ".npz":
+        return read_npz(file)
+    if re.match(rb"MATLAB \d", start):
+        return read_matlab(file)
+    text = b"" if extension == ".mat" and b"\0" in start else read_text(file)
+    head = text[:_HEAD]
+    if banner := market.BANNER.match(head):
+        return market.read_matrix_market(file, text, banner[1])
+    if header := boeing.HEADER.match(head):
+        return boeing.read_boeing(file, text, header)
+    if extension == ".mat":
+        return read_matlab(file)
+    if extension in (".sti", ".mas"):
+        return calculix.read_calculix(file, text)
+    if extension in (".dof", ".mapping"):
+        read = calculix.read_dof if extension == ".dof" else boeing.read_mapping
+        return {matrix_name(file): read(file, text)}
+    if abaqus.is_export(file, head):
+        return None
+    line = head.strip().partition(b"\n")[0]
+    raise ReductionError(
+        f"{file} starts with {quoted(line)}, which is no header of a known format"
+        + (" (it is binary, or UTF-16 without a byte-order mark)" if b"\0" in head else "")
+        + ". Give a .mat or .npz file, a Matrix Market or Harwell-Boeing file as text, an Abaqus "
+        ".mtx file, or a CalculiX .sti or .mas file."
+    )

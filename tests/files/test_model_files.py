@@ -6,6 +6,7 @@ import pytest
 from scipy import io, sparse
 
 import pmor_control as pmor
+from pmor_control.files.formats import entries
 
 A = np.array([[-2, 1, 0], [0, -3, 4]])
 
@@ -126,6 +127,92 @@ def test_models_give_their_published_response(data_folder, name):
     np.testing.assert_allclose(np.abs(response).ravel("F"), m["mag"][0], rtol=1e-6)
 
 
-def test_an_ss_object_gets_instructions(data_folder):
-    with pytest.raises(pmor.ReductionError, match=r"ss object.*dssdata\(linsys\); save"):
-        pmor.read_matrices(data_folder / "Lin_WFModel_20WTG.mat")
+def market(folder, text):
+    (folder / "A.mtx").write_text(f"%%MatrixMarket matrix {text}")
+    matrix = pmor.read_matrices(folder / "A.mtx")["A"]
+    return matrix.toarray() if sparse.issparse(matrix) else matrix
+
+
+@pytest.mark.parametrize(
+    ("text", "expected"),
+    [
+        ("array real general\n%\n0 3\n", np.zeros((0, 3))),
+        ("coordinate real general\n2 1 0\n", [[0], [0]]),
+        ("coordinate real general\n1 2 2\n+1 1 +2.5e+00\n1 2.0 -.25-100", [[2.5, -0.25e-100]]),
+        ("coordinate integer general\n1 1 1\n1 1 2.75\n% the end", [[2.75]]),
+        ("coordinate real general\n1 1 2\n1 1 2\n\n1 1 3\n", [[5]]),
+        ("coordinate real symmetric\n2 2 3\n1 1 3\n2 1 -1\n1 2 -1\n", [[3, -1], [-1, 0]]),
+        ("coordinate real symmetric\n2 2 2\n1 1 3\n1 2 -1\n", [[3, -1], [-1, 0]]),
+        ("coordinate pattern skew-symmetric\n2 2 1\n2 1\n", [[0, -1], [1, 0]]),
+    ],
+)
+def test_matrix_market_numbers_are_read_whole(tmp_path, text, expected):
+    np.testing.assert_array_equal(market(tmp_path, text), np.array(expected, float), strict=True)
+
+
+@pytest.mark.parametrize("layout", [np.array, sparse.coo_array])
+def test_every_symmetry_that_scipy_writes(tmp_path, layout):
+    X = np.arange(16.0).reshape(4, 4) ** 2 + 1j * np.tri(4)
+    for symmetry, matrix in {
+        "general": X[:3],
+        "symmetric": (X + X.T).real,
+        "skew-symmetric": (X - X.T).real,
+        "hermitian": X + X.conj().T,
+    }.items():
+        io.mmwrite(tmp_path / "A.mtx", layout(matrix), symmetry=symmetry)
+        assert not abs(pmor.read_matrices(tmp_path / "A.mtx")["A"] - matrix).any()
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("coordinate real general\n1 1 1\n1 1 2.5 1.5\n", "line 3 reads '1 1 2.5 1.5'"),
+        ("coordinate real general\n1 1 1\n1 1 1.25e-\n", "line 3"),
+        ("coordinate real general\n1 1 1\n1 1 1e999\n", "finite"),
+        ("coordinate real general\n2 2 1\n1.5 1 1\n", "row 1.5"),
+        ("coordinate real general\n2 2 1\n1 0 1\n", "column 0"),
+        ("coordinate real general\n2 2 1\n1 1 1\n2 2 1\n", "2 entries.*calls for 1"),
+        ("array real general\n3 1\n1.5e+09\n2.5e+09\n3.5e+0", "middle of a number"),
+        ("array real symmetric\n3 3\n1\n2\n3\n", "3 entries.*calls for 6"),
+        ("coordinate real symmetric\n2 2 2\n2 1 1\n1 2 5\n", "marked symmetric"),
+        ("coordinate real skew-symmetric\n2 2 1\n1 1 1\n", "marked skew"),
+        ("coordinate real symmetric\n2 3 0\n", "shape"),
+        ("coordinate real lower\n1 1 0\n", "first line"),
+        ("coordinate real general\n1 90000000 0\n", "limit of 10,000,000"),
+    ],
+)
+def test_bad_matrix_market_is_refused_by_its_cause(tmp_path, text, message):
+    with pytest.raises(pmor.ReductionError, match=message):
+        market(tmp_path, text)
+
+
+def test_a_list_of_files(tmp_path):
+    io.mmwrite(tmp_path / "A.mtx", A)
+    np.savez(tmp_path / "b.npz", B=2 * A)
+    np.savez(tmp_path / "a.npz", A=A)
+    both = pmor.read_matrices([tmp_path / "A.mtx", tmp_path / "b.npz"])
+    assert dense(both) == {"A": A.tolist(), "B": (2 * A).tolist()}
+    with pytest.raises(pmor.ReductionError, match="both hold 'A'"):
+        pmor.read_matrices([tmp_path / "A.mtx", tmp_path / "a.npz"])
+
+
+def test_packed_content_counts_against_the_limit(tmp_path, monkeypatch):
+    monkeypatch.setattr(entries, "LARGEST_MATRIX_FILE", 10_000)
+    content = {"A": np.zeros((100, 100))}
+    io.savemat(tmp_path / "m.mat", content, do_compression=True)
+    np.savez_compressed(tmp_path / "m.npz", **content)
+    (tmp_path / "m.mtx.gz").write_bytes(gzip.compress(b"0\n" * 10_000))
+    for path in tmp_path.iterdir():
+        with pytest.raises(pmor.ReductionError, match="too large"):
+            pmor.read_matrices(path)
+
+
+def test_faults_that_would_kill_scipy(tmp_path):
+    wild = {"data": [1.0], "indices": [2**30], "indptr": [0, 1], "shape": [1, 1]}
+    np.savez(tmp_path / "m.npz", format=b"csr", **wild)
+    io.savemat(tmp_path / "m.mat", {"A": A / 2})
+    content = (tmp_path / "m.mat").read_bytes()
+    (tmp_path / "m.mat").write_bytes(content.replace(b"\x09\0\0\0", b"\x09\x70\0\0"))
+    for path in tmp_path.iterdir():
+        with pytest.raises(pmor.ReductionError, match="damaged"):
+            pmor.read_matrices(path)
