@@ -14,5 +14,6 @@ LARGEST_FIT = 200  # states of a least-squares model, each of whose steps takes 
 MOST_DIRECT_TONES = 1200  # fitted at once: their triangular factor takes 50 MB
 LARGEST_RECORDING = 2 * 2**30  # bytes: reading takes several times that in memory
 LARGEST_ARCHIVE = 4 * 2**30  # bytes, unpacked: a damaged header must not exhaust the memory
+HIGHEST_SAVED_DEGREE = 100_000  # or order, in a saved family: far above any that a reducer makes
 LARGEST_MATRIX_FILE = 4 * 2**30  # bytes, unpacked: reading takes several times that in memory
 MOST_ROWS = 10_000_000  # of a sparse or text matrix in a file: even an empty one then takes 40 MB

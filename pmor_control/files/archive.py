@@ -15,7 +15,7 @@ import numpy as np
 
 from ..core.arrays import Array
 from ..core.errors import ReductionError
-from ..core.limits import LARGEST_ARCHIVE
+from ..core.limits import HIGHEST_SAVED_DEGREE, LARGEST_ARCHIVE
 from ..core.records import RECORD_TYPES
 from .formats.npz import read_member
 from .migrations import FORMAT_VERSION, migrated
@@ -23,6 +23,7 @@ from .migrations import FORMAT_VERSION, migrated
 FORMAT_NAME = "pmor_control family"
 
 _LARGEST_MANIFEST = 2**24  # ten times that of a family with the most pieces
+_DEGREES = ("degree", "degrees", "exponents", "indices", "order")  # fields that size an array
 
 
 class _NewerError(Exception):
@@ -173,5 +174,7 @@ def _decode(node: Any, archive: zipfile.ZipFile, arrays: dict[str, Array]) -> An
     instance: Any = object.__new__(cls)
     for key, field in _fields(cls).items():
         value = _decode(saved[key], archive, arrays) if key in saved else _default(field)
+        if key in _DEGREES and np.abs(value).max(initial=0) > HIGHEST_SAVED_DEGREE:
+            raise ValueError(f"the {key} of its {tag} exceed the limit of {HIGHEST_SAVED_DEGREE:,}")
         instance.__dict__[field.name] = value
     return instance

@@ -14,9 +14,9 @@ from ..core.arrays import Matrix
 from ..core.errors import ReductionError
 from .formats.entries import OverLimitError, as_float, check_bytes
 from .formats.mat5 import checked_objects
+from .formats.mat73 import check_heaps, check_sizes
 
 _HDF5 = b"\x89HDF\r\n\x1a\n"
-_BEST_PACKING = 1100  # no file holds more than this times its size: deflate reaches 1032
 
 
 @dataclass(frozen=True)
@@ -114,12 +114,9 @@ def _read_hdf5(path: Path) -> Iterator[tuple[str, Matrix | str]]:
             f"{path} is a MATLAB v7.3 file, which needs h5py. Run pip install h5py, "
             "or save the file with save -v7."
         ) from error
+    check_heaps(path)
     with h5py.File(path, "r") as file:
-        sizes = []
-        file.visititems(lambda name, node: sizes.append(getattr(node, "nbytes", 0)))
-        check_bytes(sum(sizes))
-        if sum(sizes) > _BEST_PACKING * path.stat().st_size:
-            raise ValueError(f"it claims {sum(sizes):,} bytes that it does not have")
+        check_sizes(path, file)
         for name, node in file.items():
             if not name.startswith("#"):
                 yield from _walk_hdf5(name, node)

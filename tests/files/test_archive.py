@@ -120,6 +120,10 @@ def claim_petabytes(path):
         archive.writestr("manifest.npy", header.getvalue())
 
 
+def raise_degrees(manifest, arrays):
+    arrays.update({name: a + 2**40 for name, a in arrays.items() if a.dtype.kind == "i"})
+
+
 @pytest.mark.parametrize(
     ("damage", "message"),
     [
@@ -136,6 +140,7 @@ def claim_petabytes(path):
         (partial(rewrite, change=lambda m, a: a.pop("array_4")), "damaged"),
         (partial(rewrite, change=lambda m, a: a.update(array_0=np.array([print]))), "numbers"),
         (claim_petabytes, "claims a size"),
+        (partial(rewrite, change=raise_degrees), "limit of 100,000"),
     ],
 )
 def test_bad_files_are_refused(saved, damage, message):

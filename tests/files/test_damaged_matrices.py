@@ -119,6 +119,17 @@ def test_files_with_objects_or_in_hdf5(tmp_path, version, objects):
     survives(pmor.read_matrices, tmp_path, {path.name: path.read_bytes()}, damaged)
 
 
+def test_a_heap_that_hdf5_would_read_for_ever(tmp_path):
+    path = tmp_path / "A.mat"
+    pytest.importorskip("matio").save_to_mat(path, NESTED, "v7.3")
+    content = bytearray(path.read_bytes())
+    first_item = content.index(b"GCOL") + 16
+    content[first_item : first_item + 16] = bytes(16)
+    path.write_bytes(content)
+    with pytest.raises(pmor.ReductionError, match="heap"):
+        pmor.read_matrices(path)
+
+
 @pytest.mark.parametrize("damage", [damaged, in_a_member])
 @pytest.mark.parametrize("path", FAMILIES, ids=lambda path: path.stem)
 def test_families(tmp_path, path, damage):

@@ -114,7 +114,7 @@ def _models(name: str, properties: dict[str, Any]) -> Iterator[tuple[str, Any]]:
             f"whose time unit {unit!r} has no fixed length. In MATLAB, save "
             f"chgTimeUnit({name}, 'seconds') instead."
         )
-    data = np.squeeze(np.asarray(own["Data"], dtype=object))
+    data: Any = np.squeeze(np.asarray(own["Data"], dtype=object))
     models, offsets = np.empty(data.shape, object), []
     outputs, inputs = data.flat[0].properties["d"].shape
     signals = {
