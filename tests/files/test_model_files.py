@@ -67,6 +67,7 @@ def test_matrix_market(tmp_path):
         "K.mtx": text.encode("utf-16"),
         "K.mtx.gz": gzip.compress(text.encode()),
         "K": text.encode("utf-8-sig"),
+        "K.MTX": text.replace(" ", "\N{NO-BREAK SPACE}").encode(),
     }.items():
         (tmp_path / name).write_bytes(data)
         assert dense(pmor.read_matrices(tmp_path / name)) == {"K": [[0, 150], [150, 0]]}

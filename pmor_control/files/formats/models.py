@@ -12,7 +12,7 @@ import control as ct
 import numpy as np
 
 from ...core.arrays import Array, Matrix
-from ...core.errors import ReductionError, warn
+from ...core.errors import ReductionError, ReductionWarning, warn
 from ...core.linalg.system import dense
 from ..matfile import children, is_hdf5, read_mat
 from .entries import as_float
@@ -86,7 +86,7 @@ def _read_object(load: Callable[[], Any], name: str) -> dict[str, Any]:
             "which needs the extra 'matlab'. Run pip install mat-io, or do without it. "
             + _advice("ss", name)
         ) from None
-    except _UnfitError:
+    except (_UnfitError, ReductionWarning):  # The user may have made warnings errors.
         raise
     except Exception as error:  # Damage surfaces as nearly any exception of mat-io.
         raise _UnfitError(

@@ -66,6 +66,9 @@ def read_text(file: Path) -> bytes:
             if data.startswith(marks):
                 data = data.decode(encoding).encode()
     data = data.removeprefix(codecs.BOM_UTF8).removesuffix(b"\x1a")
+    if not data.isascii():  # as when it was copied from a web page
+        data = data.replace("\N{NO-BREAK SPACE}".encode(), b" ")
+        data = data.replace("\N{MINUS SIGN}".encode(), b"-")
     return re.sub(rb"\r+\n|\r", b"\n", data) if b"\r" in data else data
 
 
