@@ -31,6 +31,8 @@ from .plants.affine import AffinePlant
 from .plants.matrices import second_order
 from .reduction import reduce
 
+__version__ = "0.2.0"
+
 __all__ = [
     "AffinePlant",
     "BasisFunctionReducer",

@@ -1,5 +1,7 @@
 """One call that chooses everything."""
 
+from __future__ import annotations
+
 from typing import Any, Literal
 
 from numpy.typing import ArrayLike
@@ -7,6 +9,7 @@ from numpy.typing import ArrayLike
 from .balanced.goal import Goal
 from .balanced.reduce import by_truncation
 from .core.errors import ReductionError
+from .core.limits import MOST_PARAMETERS
 from .core.memory import check_memory
 from .core.parallel import Workers, single_threaded_blas
 from .core.parameters import ParameterBox, Range
@@ -93,6 +96,7 @@ def reduce(
     box, goal = ParameterBox.of(plant, p_range), Goal.of(order, tol, band, coordinates, keep_basis)
     workers, factory = Workers(n_jobs, progress), Factory(plant, box)
     property_name(preserve)
+    box.check_count(MOST_PARAMETERS, "reduce")
     if not factory.gives_sweeps():
         check_memory(factory.first.system.A)
         goal = goal.for_loop(factory, error, output_weight, input_weight, match)

@@ -151,7 +151,7 @@ def _system(plant: Callable[..., Any], box: ParameterBox, point: Array) -> Any:
     if not isinstance(given := box.call(plant, point, "plant"), tuple | list):
         return given
     s = Sample(point, Factory(lambda *_, **__: given, box).given(point), Measure()).dense
-    return ct.ss(s.A, s.B, s.C, s.D)
+    return ct.ss(s.A, s.B, s.C, s.D, dt=0)
 
 
 def _measured(metric: Callable[[Any], float], system: Any, place: str) -> float:

@@ -41,10 +41,12 @@ def real_number(value: object, name: str) -> float:
     return float(array.item())
 
 
-def whole_number(value: object, name: str, least: int = 1) -> int:
-    """Return `value` as an int of at least `least`."""
+def whole_number(value: object, name: str, least: int = 1, most: float = np.inf) -> int:
+    """Return `value` as an int from `least` to `most`."""
     if isinstance(value, bool) or not isinstance(value, Integral):
         raise TypeError(f"{name} must be an integer, but it is {value!r:.60}.")
     if int(value) < least:
         raise ReductionError(f"{name} must be at least {least}, but it is {value}.")
+    if int(value) > most:
+        raise ReductionError(f"{name} is {int(value):,}, above the limit of {most:,}.")
     return int(value)

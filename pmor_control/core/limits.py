@@ -2,6 +2,9 @@
 
 MOST_PARAMETERS = 40  # the checks climb over corners, at a cost that grows as their square
 MOST_FITTED_PARAMETERS = 8  # of a fit to data: a factory is then simulated up to 4,097 times
+MOST_FUNCTIONS = 5000  # of a basis or a series: a fit takes their third power, about a minute
+MOST_POINTS = 100_000  # of `samples`: each is a solve or a simulation, so hours at the least
+MOST_SNAPSHOTS = 10_000_000  # of one simulation: with a few tones they take some gigabytes
 SMALL = 150  # states whose whole response takes under 50 ms, and so judges every decision
 LARGEST_RICCATI = 300  # states: a fit of X takes dozens of Riccati equations of a second each
 SPARSE_AS_DENSE = 600  # states for which a dense Schur form takes under a second

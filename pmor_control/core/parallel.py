@@ -5,7 +5,7 @@ import sys
 import threading
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ContextDecorator
+from contextlib import AbstractContextManager, ContextDecorator, ExitStack, contextmanager
 from dataclasses import dataclass, replace
 from functools import cache
 from numbers import Integral
@@ -29,33 +29,40 @@ def _blas_libraries() -> list[Any]:
     return list(ThreadpoolController().select(user_api="blas").lib_controllers)
 
 
-class _OneBlasThread(ContextDecorator):
-    """The thread count is global: the first to enter sets it, and the last out restores it."""
+class SharedContext(ContextDecorator):
+    """A change of global state: the first thread to enter makes it, and the last out undoes it."""
 
-    def __init__(self) -> None:
+    def __init__(self, context: Callable[[], AbstractContextManager[Any]]) -> None:
+        self._context, self._stack = context, ExitStack()
         self._lock, self._users = threading.Lock(), 0
-        self._before: list[tuple[Any, int]] = []
 
     def __enter__(self) -> None:
         with self._lock:
             if not self._users:
-                self._before = [(blas, blas.get_num_threads()) for blas in _blas_libraries()]
-                for blas, _ in self._before:
-                    blas.set_num_threads(1)
+                self._stack.enter_context(self._context())
             self._users += 1
 
     def __exit__(self, *exception: object) -> None:
         with self._lock:
             self._users -= 1
             if not self._users:
-                for blas, count in self._before:
-                    blas.set_num_threads(count)
+                self._stack.close()
 
 
-_ONE_BLAS_THREAD = _OneBlasThread()
+@contextmanager
+def _one_blas_thread() -> Iterator[None]:
+    before = [(blas, blas.get_num_threads()) for blas in _blas_libraries()]
+    for blas, _ in before:
+        blas.set_num_threads(1)
+    yield
+    for blas, count in before:
+        blas.set_num_threads(count)
 
 
-def single_threaded_blas() -> _OneBlasThread:
+_ONE_BLAS_THREAD = SharedContext(_one_blas_thread)
+
+
+def single_threaded_blas() -> SharedContext:
     """Keep BLAS on one thread: its own threads slow small matrices and compete with ours."""
     return _ONE_BLAS_THREAD
 

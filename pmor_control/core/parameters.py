@@ -16,7 +16,6 @@ from scipy.stats import qmc
 
 from .arrays import Array, real_array, real_number
 from .errors import ReductionError
-from .limits import MOST_PARAMETERS
 from .records import record
 
 Range: TypeAlias = tuple[float, float] | Mapping[str, tuple[float, float]]
@@ -51,9 +50,7 @@ class ParameterBox:
         else:
             names, ends = (), [_interval(p_range, "p_range")]
         low, high = np.array(ends).T.copy()
-        box = cls(low, high, names)
-        box.check_count(MOST_PARAMETERS, "A family")
-        return box
+        return cls(low, high, names)
 
     @classmethod
     def of(cls, plant: object, p_range: object) -> ParameterBox:

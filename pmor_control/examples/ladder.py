@@ -7,6 +7,7 @@ import numpy as np
 
 from ..core.arrays import Array, real_number, whole_number
 from ..core.errors import ReductionError
+from ..core.limits import MOST_ROWS
 
 
 def diode_ladder(p: float, *, states: int = 50) -> ct.NonlinearIOSystem:
@@ -37,7 +38,8 @@ def diode_ladder(p: float, *, states: int = 50) -> ct.NonlinearIOSystem:
         params={"slope": slope},
         inputs=["current"],
         outputs=["voltage"],
-        states=whole_number(states, "states"),
+        states=whole_number(states, "states", most=MOST_ROWS),
+        dt=0,
         name="diode_ladder",
     )
 

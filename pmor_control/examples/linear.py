@@ -1,15 +1,18 @@
 """Linear plant factories. Each takes its size as a keyword."""
 
+import math
+
 import control as ct
 import numpy as np
 import scipy.sparse
 
 from ..core.arrays import Array, Matrix, whole_number
 from ..core.errors import ReductionError
+from ..core.limits import LARGEST_DENSE, MOST_ROWS
 
 
-def _pairs(states: int) -> int:
-    if whole_number(states, "states", least=2) % 2:
+def _pairs(states: int, most: int = MOST_ROWS) -> int:
+    if whole_number(states, "states", 2, most) % 2:
         raise ReductionError(f"states is {states}, but this plant needs an even number.")
     return states // 2
 
@@ -36,11 +39,11 @@ def spring_chain(p: float, *, states: int = 100) -> ct.StateSpace:
     There are `states` / 2 masses. The input is a force on the first mass and the output is its
     velocity, so the plant is passive. A useful range is [0.5, 2].
     """
-    n = _pairs(states)
+    n = _pairs(states, 5 * LARGEST_DENSE)
     K = 100 * _stiffness(n).toarray()
     A = np.block([[0 * K, np.eye(n)], [-K, -p * (np.eye(n) + 0.01 * K)]])
     B = np.eye(states, 1, -n)
-    return ct.ss(A, B, B.T, 0, inputs="force", outputs="velocity")
+    return ct.ss(A, B, B.T, 0, inputs="force", outputs="velocity", dt=0)
 
 
 def rlc_ladder(R: float, C: float, *, states: int = 200) -> tuple[Matrix, Array, Array]:
@@ -62,7 +65,7 @@ def heated_plate(p: float, *, side: int = 50) -> tuple[Matrix, Array, Array]:
     The edges are cold, and the right half loses heat at the rate `p`, for which [1, 1000] is a
     useful range. The input heats a patch on the left; the output is the mean temperature.
     """
-    n = whole_number(side, "side", least=4)
+    n = whole_number(side, "side", 4, math.isqrt(MOST_ROWS))
     x, y = np.divmod(np.arange(n * n), n)
     x, y = (x + 1) / (n + 1), (y + 1) / (n + 1)
     diffusion = (n + 1) ** 2 * scipy.sparse.kronsum(_stiffness(n), _stiffness(n))

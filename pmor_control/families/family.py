@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import html
 import os
+import pickle
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import Any, Generic, TypeVar
@@ -13,12 +15,13 @@ from ..core.parameters import ParameterBox, Range
 from ..files.archive import write_archive
 from ..guarantees.certificate import Certificate
 from ..plants.matrices import Signals
+from .slips import NotASystem
 
 Member = TypeVar("Member")
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Family(ABC, Generic[Member]):
+class Family(NotASystem, ABC, Generic[Member]):
     """Reduced models of one order, one for each parameter value in a range.
 
     ``family[p]``, ``family(p)`` and ``family.at(p)`` give the member at p. With several
@@ -72,7 +75,10 @@ class Family(ABC, Generic[Member]):
         return self._member(self._point(p, more, named, extrapolate))
 
     def __call__(self, /, *values: Any, **named: float) -> Member:
-        return self._member(self._point(values[0] if values else None, values[1:], named))
+        beyond = "extrapolate" not in self._box.names and bool(named.pop("extrapolate", False))
+        if values and isinstance(values[0], complex) and values[0].imag:
+            raise ReductionError("p is complex. For a response, pick a member first: family[p](s).")
+        return self._member(self._point(values[0] if values else None, values[1:], named, beyond))
 
     def __getitem__(self, p: Any) -> Member:
         return self._member(self._box.point(p))
@@ -105,7 +111,44 @@ class Family(ABC, Generic[Member]):
         # python-control copies systems freely, and a family never changes.
         return self
 
+    def __getstate__(self) -> bytes:
+        # A user's basis or gain may be a lambda, which plain pickle refuses.
+        import cloudpickle
+
+        return bytes(cloudpickle.dumps(vars(self)))
+
+    def __setstate__(self, state: bytes | dict[str, Any]) -> None:
+        vars(self).update(pickle.loads(state) if isinstance(state, bytes) else state)
+
+    def _summary(self) -> dict[str, str]:
+        signals, box, claim = self._signals, self._box, self.certificate
+        ends = zip(box.labels, box.low, box.high, strict=True)
+        error, how = self.error_estimate, "proven for" if claim.proven else "checked at points of"
+        return {
+            "Order": f"{self.order}" + f", sampled every {signals.step:g} s" * bool(signals.step),
+            "Signals": f"{', '.join(signals.inputs)} to {', '.join(signals.outputs)}",
+            "Range": ", ".join(f"{name} from {low:g} to {high:g}" for name, low, high in ends),
+            "Error": "not estimated"
+            if error is None
+            else f"{100 * error:.2g}% at worst"
+            if 1e-5 < error < 0.995
+            else f"{error:.1e} at worst",
+            "Guarantee": f"{claim.property}, {how} the whole range"
+            if claim.property
+            else f"none. {claim.evidence}",
+        }
+
     def __repr__(self) -> str:
-        error = "" if self.error_estimate is None else f", error {self.error_estimate:.1e}"
-        kind = type(self).__name__
-        return f"<{kind} of order {self.order} on {self.p_range}{error}. {self.certificate}>"
+        rows = [f"  {label + ':':11}{text}" for label, text in self._summary().items()]
+        return "\n".join([type(self).__name__, *rows])
+
+    def _repr_html_(self) -> str:
+        def cell(text: str) -> str:
+            # A notebook would typeset what stands between dollar signs, unless it is in code.
+            return f'<td style="text-align: left"><code>{html.escape(text)}</code></td>'
+
+        rows = "".join(f"<tr><th>{k}</th>{cell(text)}</tr>" for k, text in self._summary().items())
+        report = (
+            f"<details><summary>Report</summary><pre>{html.escape(self.report)}</pre></details>"
+        )
+        return f"<b>{type(self).__name__}</b><table>{rows}</table>{report * bool(self.report)}"

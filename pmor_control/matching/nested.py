@@ -7,7 +7,7 @@ import scipy.sparse
 
 from ..core.arrays import Array, Matrix
 from ..core.errors import warn
-from ..core.functions.features import Expansion, Powers, Products, factor_pairs, graded_indices
+from ..core.functions.features import Expansion, Powers, Products, factor_pairs, users_indices
 from ..core.linalg.shifted import SingularShiftError
 from ..core.linalg.system import System
 from ..core.parallel import Workers
@@ -21,7 +21,7 @@ _MOST_DIRECTIONS = 8  # all the corners of three parameters
 
 def series_powers(box: ParameterBox, center: Array, terms: int) -> Powers:
     """The monomials of total degree below `terms`."""
-    return Powers(center, (box.high - box.low) / 2, graded_indices(box.dim, terms))
+    return Powers(center, (box.high - box.low) / 2, users_indices(box.dim, terms))
 
 
 def _is_zero(matrix: Matrix | None) -> bool:

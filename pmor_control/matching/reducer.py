@@ -1,5 +1,7 @@
 """What the series and basis-function reducers share: from an approximate Pi to a family."""
 
+from __future__ import annotations
+
 import inspect
 from abc import ABC, abstractmethod
 from collections.abc import Callable

@@ -1,5 +1,7 @@
 """Families that were fitted to input-output data."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from dataclasses import dataclass
 

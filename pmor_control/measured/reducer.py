@@ -1,5 +1,7 @@
 """Reduction from input-output data alone."""
 
+from __future__ import annotations
+
 import os
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -14,7 +16,7 @@ from ..core.errors import ReductionError, warn
 from ..core.functions.axes import Axes
 from ..core.functions.basis import Basis, bind_basis
 from ..core.functions.fit import check_ridge, feature_count, place_samples
-from ..core.limits import LARGEST_FIT, LARGEST_MATCH, MOST_FITTED_PARAMETERS
+from ..core.limits import LARGEST_FIT, LARGEST_MATCH, MOST_FITTED_PARAMETERS, MOST_SNAPSHOTS
 from ..core.parallel import Workers, single_threaded_blas
 from ..core.parameters import ParameterBox, Range
 from ..experiments.experiment import (
@@ -139,7 +141,8 @@ class DataDrivenReducer:
                 self._sweeps = MeasuredSweeps.of(plant, moments_at)
                 return
         self._source, box = _source(plant, p_range, samples, window, cache)
-        box.check_count(MOST_FITTED_PARAMETERS, "DataDrivenReducer")
+        if callable(plant) and samples is None and basis is None:
+            box.check_count(MOST_FITTED_PARAMETERS, "Without samples, DataDrivenReducer")
         if not isinstance(estimator, str) or estimator not in ("ols", "tls"):
             raise ReductionError(f"estimator is {estimator!r:.60}. Use 'ols' or 'tls'.")
         features = None if basis is None else bind_basis(basis, box)
@@ -149,7 +152,9 @@ class DataDrivenReducer:
             features,
             check_ridge(ridge, feature_count(features, box)),
             estimator,
-            None if snapshots is None else whole_number(snapshots, "snapshots"),
+            None
+            if snapshots is None
+            else whole_number(snapshots, "snapshots", most=MOST_SNAPSHOTS),
         )
 
     def reduce(self) -> MeasuredFamily:

@@ -104,7 +104,9 @@ def place_poles(generator: SignalGenerator, inputs: int, poles: Any) -> Array:
 def _by_varga(S: Array, L: Array, poles: Array) -> Array:
     # Slycot warns of any large gain. The caller measures whether the poles are met.
     with warnings.catch_warnings(action="ignore", category=SlycotResultWarning):
-        return np.asarray(ct.place_varga(S.T, L.T, poles)).T
+        # It leaves the eigenvalues left of alpha where they are, and must move all.
+        alpha = -2 * np.abs(S).sum(axis=1).max() - np.abs(poles).max()
+        return np.asarray(ct.place_varga(S.T, L.T, poles, alpha=alpha)).T
 
 
 def _mismatch(wanted: Array, found: Array) -> float:

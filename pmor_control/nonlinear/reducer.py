@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 
 from ..core.arrays import Array, whole_number
 from ..core.errors import ReductionError, warn
+from ..core.limits import MOST_FITTED_PARAMETERS, MOST_SNAPSHOTS
 from ..core.parallel import Workers, single_threaded_blas
 from ..core.parameters import ParameterBox, Range
 from ..experiments.experiment import Experiment, check_windows, locate
@@ -127,6 +128,8 @@ class NonlinearReducer:
             if p_range is None:
                 raise TypeError("Give a plant factory and its p_range, or a list of Experiment.")
             self._box, inputs = ParameterBox.from_range(p_range), input_count(self._generator)
+            if samples is None:
+                self._box.check_count(MOST_FITTED_PARAMETERS, "Without samples, NonlinearReducer")
             self._factory = NonlinearFactory(plant, self._box, inputs, initial_state)  # type: ignore[arg-type]
         self._fitter = Fitter.of(self._box, basis, ridge)
         self._samples = None if samples is None else self._fitter.place(samples)
@@ -136,7 +139,9 @@ class NonlinearReducer:
                 f"window starts at {self._window[0]:g} s, but simulations start at 0 and need time "
                 "to settle. Start it later, or leave window out."
             )
-        self._snapshots = None if snapshots is None else whole_number(snapshots, "snapshots")
+        self._snapshots = (
+            None if snapshots is None else whole_number(snapshots, "snapshots", most=MOST_SNAPSHOTS)
+        )
         self._gain, self._rtol, self._cache = gain, check_rtol(rtol), cache
         self._workers = Workers(n_jobs, progress)
 

@@ -1,5 +1,7 @@
 """Check one system as a user gives it."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 from numbers import Integral
 from typing import Any
@@ -30,13 +32,13 @@ class Signals:
     dt: float | bool | None = 0
 
     @classmethod
-    def default(cls, inputs: int, outputs: int) -> "Signals":
+    def default(cls, inputs: int, outputs: int) -> Signals:
         return cls(
             tuple(f"u[{k}]" for k in range(inputs)), tuple(f"y[{k}]" for k in range(outputs))
         )
 
     @classmethod
-    def of(cls, sys: Any) -> "Signals":
+    def of(cls, sys: Any) -> Signals:
         """From a python-control system."""
         return cls(tuple(sys.input_labels), tuple(sys.output_labels), sys.dt)
 

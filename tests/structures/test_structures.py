@@ -17,7 +17,10 @@ from pmor_control.core import memory, spread
 from pmor_control.core.linalg.cholesky import Cholesky
 from pmor_control.core.linalg.shifted import ShiftedSolver
 from pmor_control.core.parallel import Workers
+from pmor_control.following import structured
 from pmor_control.plants.matrices import as_system
+from pmor_control.structures import sampling
+from pmor_control.structures.local import Judge
 
 ROOT, REST, MASS, FORCE, SENSOR, _ = bar()
 RANGE, STRUCTURE = (0.5, 2), "Route: reduce, from a projection of its structure"
@@ -204,26 +207,27 @@ def test_ctrl_c_does_not_wait_for_work_under_way():
     release.set()
 
 
-def test_a_cluster_gets_the_matrices_once_and_survives_a_lost_worker(tmp_path, monkeypatch):
+def test_a_cluster_keeps_the_matrices_and_survives_a_lost_worker(tmp_path, monkeypatch):
     distributed = pytest.importorskip("distributed")
-    from pmor_control.structures import sampling
 
-    def solve(shared, task, marker=tmp_path / "killed"):
-        from pmor_control.structures.sampling import _solve  # the worker's own, which is unpatched
+    alone, sent, marker = reduced(clamped, tol=1e-2), [], tmp_path / "killed"
 
-        if 0.5 < task[0][0] < 2 and not marker.exists():
+    parent = os.getpid()
+
+    def fatal(measure, match, point):
+        if os.getpid() != parent and 0.5 < point[0] < 2 and not marker.exists():
             marker.touch()
             os.kill(os.getpid(), signal.SIGKILL)
-        return _solve(shared, task)
+        return Judge(partial(structured._reference, measure, point), match)
 
-    alone, sent = reduced(clamped, tol=1e-2), []
-    monkeypatch.setattr(sampling, "_solve", solve)
+    monkeypatch.setattr(structured, "_judge", fatal)
     options = {"n_workers": 2, "threads_per_worker": 1, "dashboard_address": None}
     with distributed.Client(host="127.0.0.1", **options) as client:
         scatter = client.scatter
         monkeypatch.setattr(client, "scatter", lambda x, **k: sent.append(x) or scatter(x, **k))
         with joblib.parallel_config(backend="dask"):
             family = reduced(clamped, tol=1e-2)
-    assert (tmp_path / "killed").exists()
-    assert sum(isinstance(x, list) and isinstance(x[0], sampling._Shared) for x in sent) == 1
+    sent = [x for x in sent if isinstance(x, list) and isinstance(x[0], sampling._Shared)]
+    # The worker that is killed may have held the only copy.
+    assert marker.exists() and len(sent) in (1, 2)
     np.testing.assert_allclose(family[0.9](2e3j), alone[0.9](2e3j), rtol=1e-6)

@@ -12,6 +12,8 @@ import numpy as np
 from numpy.polynomial.chebyshev import chebvander
 
 from ..arrays import Array, real_number
+from ..errors import ReductionError
+from ..limits import MOST_FUNCTIONS
 from ..parameters import ParameterBox
 from ..records import record
 from .axes import Axes
@@ -30,6 +32,16 @@ def graded_indices(dim: int, terms: int) -> Array:
     for _ in range(dim):
         indices = [(*index, k) for index in indices for k in range(terms - sum(index))]
     return np.array(sorted(indices, key=lambda index: (sum(index), index[::-1])), dtype=int)
+
+
+def users_indices(dim: int, terms: int) -> Array:
+    """`graded_indices` for a user's `terms`."""
+    if terms > MOST_FUNCTIONS or graded_count(dim, terms) > MOST_FUNCTIONS:
+        raise ReductionError(
+            f"terms is {terms:,}, which for {dim} parameter(s) gives over {MOST_FUNCTIONS:,} "
+            "functions. Give fewer terms."
+        )
+    return graded_indices(dim, terms)
 
 
 def factor_pairs(exponents: Array) -> list[list[tuple[int, int]]]:

@@ -10,6 +10,7 @@ from scipy.stats import qmc
 
 from ..arrays import Array, real_array, whole_number
 from ..errors import ReductionError
+from ..limits import MOST_POINTS
 from ..linalg.least_squares import LeastSquares, triangular
 from ..parameters import ParameterBox
 from .axes import Axes
@@ -63,7 +64,7 @@ def place_samples(samples: Any, axes: Axes) -> Array:
         if isinstance(samples, float):
             raise TypeError(f"samples is {samples}. Give a count, or a list of parameter values.")
         return box.points(samples, "samples")
-    count = whole_number(samples, "samples")
+    count = whole_number(samples, "samples", most=MOST_POINTS)
     if box.dim == 1:
         fractions = np.linspace(0, 1, count)[:, None] if count > 1 else np.array([[0.5]])
         return axes.from_unit(-np.cos(np.pi * fractions))

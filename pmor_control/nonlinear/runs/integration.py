@@ -14,6 +14,7 @@ from scipy.integrate import ODEintWarning, Radau, odeint, solve_ivp
 
 from ...core.arrays import Array, real_number
 from ...core.errors import ReductionError
+from ...core.parallel import SharedContext
 from ..jacobian import jacobian
 from ..plant import NonlinearPlant, Rest
 from .excitation import Excitation
@@ -21,6 +22,9 @@ from .excitation import Excitation
 _MOST_WORK = 50_000  # steps, or calls of the plant, in one period of the input
 
 _REMEDY = "Use smaller amplitudes, a narrower p_range or another initial_state."
+
+# The warning filters are global, so threads that each restored them would leave ours behind.
+_QUIET = SharedContext(lambda: warnings.catch_warnings(action="ignore", category=ODEintWarning))
 
 Rates = Callable[[float, Array], Array]
 
@@ -43,8 +47,7 @@ def integrate(rates: Rates, start: Array, times: Array, period: float, tolerance
     grid, places = np.unique(
         np.concatenate([times, [0.0], np.arange(0, times[-1], period)]), return_inverse=True
     )
-    with warnings.catch_warnings(), np.errstate(all="ignore"):
-        warnings.simplefilter("ignore", ODEintWarning)
+    with _QUIET, np.errstate(all="ignore"):
         states, info = odeint(
             rates, start, grid, rtol=tolerance[0], atol=tolerance[1:], hmax=period / 4,
             mxstep=_MOST_WORK, tfirst=True, full_output=True,
