@@ -21,7 +21,10 @@ def blocks(page):
     return re.findall(rf"^```{tag}\n(.*?)^```", page.read_text("utf-8"), re.M | re.S)
 
 
-RELEASED = sorted(ROOT.glob("tests/fixtures/format_1/manual/*.md"))
+RELEASED = [
+    pytest.param(page, marks=pytest.mark.slow)
+    for page in sorted(ROOT.glob("tests/fixtures/format_1/manual/*.md"))
+]
 
 
 @pytest.mark.parametrize("page", [*filter(blocks, PAGES), *RELEASED], ids=lambda page: page.name)
@@ -50,6 +53,7 @@ def test_docstring_examples():
     assert sum(r.attempted for r in results) > 5 and not any(r.failed for r in results)
 
 
+@pytest.mark.slow
 def test_the_demo(tmp_path, capsys):
     main(["demo", "--output", str(tmp_path)])
     assert {path.name for path in tmp_path.iterdir()} == {"bode.png", "step.png", "error.png"}

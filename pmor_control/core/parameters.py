@@ -185,7 +185,7 @@ class ParameterBox:
     @cached_property
     def ranks(self) -> Array:
         """Each parameter's place in the alphabet. Sampling follows it, and not the user's order."""
-        return np.argsort(np.argsort(self.labels))
+        return np.argsort(np.argsort(self.names)) if self.names else np.arange(self.dim)
 
     def corners(self, most: int = _MOST_CORNERS) -> Array:
         """The corners, or `most` of them. Any first few are as far apart as can be."""

@@ -23,8 +23,8 @@ Spread = Callable[[Callable[..., Any], Iterable[Any]], list[Any]]
 def spreading(shared: Any, workers: Workers, here: Workers, bytes_each: float) -> Iterator[Spread]:
     """Work runs on the threads `here`, unless `joblib.parallel_config` names a backend.
 
-    A cluster gets `shared` once, unless it loses it. On this machine, no more tasks of `bytes_each` run at a time
-    than fit in its memory.
+    A cluster gets `shared` once, unless it loses it. On this machine, no more tasks of
+    `bytes_each` run at a time than fit in its memory.
     """
     room = max(1, int(available_bytes() / bytes_each)) if bytes_each > _NEGLIGIBLE else 1000
     if (named := _named_backend()) is None:

@@ -115,3 +115,12 @@ def test_bad_metrics(family):
         pmor.worst_case(family, ct.margin)
     with pytest.raises(pmor.ReductionError, match="metric raised KeyError at p = 1"):
         pmor.worst_case(family, lambda m: {}[0])
+
+
+def test_the_worst_case_is_found_off_the_diagonal():
+    def plant(a, b):
+        summit = 3 * np.exp(-((a - 0.2) ** 2 + (b - 0.75) ** 2) / 0.01)
+        return ct.tf(summit + 1 + 0.1 * a, [1, 1])
+
+    found = pmor.worst_case(plant, ct.dcgain, {"b": (0, 1), "a": (0, 1)})
+    assert found.p == pytest.approx({"a": 0.2, "b": 0.75}, abs=2e-3)

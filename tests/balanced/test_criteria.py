@@ -64,6 +64,7 @@ PLANTS = {
 
 @pytest.mark.parametrize("measure", ERRORS)
 @pytest.mark.parametrize("name", [*PLANTS, "fixed", "grid"])
+@pytest.mark.slow
 def test_each_measure_on_each_kind_of_plant(name, measure, tmp_path):
     plant, (options, error) = PLANTS.get(name, structure()), ERRORS[measure]
     weight = options.get("output_weight", lambda p: ct.tf(1, [1, 1]))
@@ -94,6 +95,7 @@ def test_a_weight_with_an_integrator_and_two_parameters():
 
 
 @pytest.mark.parametrize("seed", range(3))
+@pytest.mark.slow
 def test_a_margin_above_the_gap_carries_over_to_the_plant(seed):
     plant, rng, passed = structure(seed, 1 + seed % 2), np.random.default_rng(seed), 0
     family = pmor.reduce(plant, RANGE, tol=0.2, error="gap")

@@ -175,6 +175,7 @@ def test_two_parameters():
     ("name", "preserve"),
     [("sparse", None), ("stable", "stability"), ("mass matrix", None), ("kink", None), ("", "")],
 )
+@pytest.mark.slow
 def test_the_full_state(name, preserve):
     plant = PLANTS[name] if name else random_passive(1)
     family = fixed(plant, tol=1e-5, keep_basis=True, preserve=preserve if name else "passivity")

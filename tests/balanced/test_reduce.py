@@ -99,6 +99,7 @@ def test_rigid_body_modes_are_kept_and_the_rest_is_reduced(plant, lowest):
     assert 2 < family.order <= 20 and "marginal" in str(family.certificate)
 
 
+@pytest.mark.slow
 def test_no_weak_resonance_is_missed_among_strong_ones():
     family, p, k = pmor.reduce(free_chain(600, 0.02, 0), (0.5, 2)), 0.5, np.arange(1, 600)
     squares, residues = 400 * np.sin(np.pi * k / 1200) ** 2, np.cos(np.pi * k / 1200) ** 2 / 300
@@ -171,6 +172,7 @@ def test_public_models(name, data_folder):
     ("order", "p_range"),
     [(2, (1e-4, 1e4)), (3, (1e-3, 1e3)), (4, (0.01, 100)), (6, (1, 10)), (8, (0.1, 2))],
 )
+@pytest.mark.slow
 def test_coefficients_that_change_by_many_decades(order, p_range):
     def lags(p):
         return ct.tf(1, np.poly([-1 / p] * order) * p**order)

@@ -29,6 +29,7 @@ def test_the_farm_rests_stably_on_its_power_curve(wind):
     assert 0.9 * captured < farm.output(0, x, [1])[0] < captured
 
 
+@pytest.mark.slow
 def test_the_papers_experiment_on_a_small_farm():
     w = [0, 7.2722e-5, 0.0026, 0.015, 0.6912, 1.2566]
     reducer = pmor.NonlinearReducer(

@@ -108,6 +108,7 @@ def test_the_unit_of_time_does_not_matter(unit):
 
 @pytest.mark.filterwarnings("ignore::slycot.exceptions.SlycotWarning")
 @pytest.mark.parametrize("seed", range(9))
+@pytest.mark.slow
 def test_random_plants_are_within_tol(seed):
     plant = random_plant(seed)
     assert worst_error(plant, pmor.reduce(plant, plant.p_range), plant.omega) <= 1e-3, plant.recipe
@@ -129,6 +130,7 @@ def test_a_capacitance_from_zero_is_right_at_and_near_zero():
         assert abs(family[c](x) - (x + 2) / ((c * x + 3) * (x + 2) - 1)).max() < 4e-4
 
 
+@pytest.mark.slow
 def test_a_large_plant_with_a_table_or_with_states_in_any_order():
     large = rod(700, lambda p: -np.interp(p, [0, 0.3, 1], [0, 30, 10]))
 
@@ -142,6 +144,7 @@ def test_a_large_plant_with_a_table_or_with_states_in_any_order():
 
 
 @pytest.mark.parametrize("states", [ct.ss, scrambled])
+@pytest.mark.slow
 def test_passivity_is_kept_across_a_kink(states):
     def plant(p):
         return states(pmor.examples.spring_chain(1 + abs(p), states=4))
@@ -280,6 +283,7 @@ def test_a_narrow_instability_is_found_by_a_fixed_number_of_calls():
     assert not family.certificate.proven and family[1.62].poles().real.max() == pytest.approx(2)
 
 
+@pytest.mark.slow
 def test_the_order_of_the_names_changes_nothing():
     def plant(a, b, c):
         return ct.ss(a * BASE.A - (b * c) * np.eye(6), BASE.B, BASE.C, 0)

@@ -71,6 +71,7 @@ def test_reduce_keeps_passivity_within_its_tolerance(plant):
     assert_passive(family, 30)
 
 
+@pytest.mark.slow
 def test_an_l2_gain_that_follows_the_plants_norm():
     plant = random_stable(3, n=60)
 
@@ -116,6 +117,7 @@ def verdict(plant, w):
 
 @pytest.mark.parametrize(("feedthrough", "expected"), [(0, True), (-1e-3, "refused")])
 @pytest.mark.parametrize("base", [lambda p: spring_chain(p, states=30), random_passive(0, n=12)])
+@pytest.mark.slow
 def test_units_change_no_verdict(base, feedthrough, expected):
     def plant(p, rate=1.0):
         s = base(p)
@@ -128,6 +130,7 @@ def test_units_change_no_verdict(base, feedthrough, expected):
 
 
 @pytest.mark.parametrize("seed", range(12))
+@pytest.mark.slow
 def test_a_proof_is_never_wrong(seed):
     rng, base = np.random.default_rng(seed), random_passive(seed, n=8)
     nudge, feedthrough = 10 ** rng.uniform(-3, -1) * rng.standard_normal(8), rng.uniform(0, 0.3)
@@ -148,6 +151,7 @@ def test_a_proof_is_never_wrong(seed):
 @pytest.mark.parametrize(
     "dip", [lambda x: 1e-3 * (x**2 - 1), lambda x: 0.1 - 0.2 * np.exp(-0.7 * x**2)]
 )
+@pytest.mark.slow
 def test_a_sliver_without_passivity_is_found(center, dip):
     def plant(p):
         s = spring_chain(p, states=12)
@@ -168,6 +172,7 @@ def test_a_plant_that_is_not_passive_is_refused_with_where(n):
     assert response(plant(p), [w]).real.item() < 0
 
 
+@pytest.mark.slow
 def test_a_large_plant_without_structure_is_refused_with_a_remedy():
     T = np.random.default_rng(0).standard_normal((320, 320))
     s = [state_space(transformed(lambda p: synthetic(p, states=320), T)(p)) for p in (0, 1)]

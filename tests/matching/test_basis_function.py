@@ -86,6 +86,7 @@ def test_refusals(options, message):
         fitted(**options)
 
 
+@pytest.mark.slow
 def test_the_thermal_model(data_folder):
     from benchmarks.plants import thermal
 

@@ -119,6 +119,7 @@ def test_an_affine_plant_gives_the_same_members_as_its_factory(Reducer):
     np.testing.assert_allclose(response(first, [1, 99]), response(second, [1, 99]), rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_large_sparse_plant_is_never_made_dense_or_called_outside_its_range(Reducer):
     large, seen = rod(100_000, lambda p: -p), []
 
