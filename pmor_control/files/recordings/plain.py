@@ -33,6 +33,8 @@ def plain_columns(
         return None
     import pandas
 
+    # Before 3.1 the quick parser stops after 17 digits, of which leading zeros are some.
+    exact = tuple(map(int, pandas.__version__.split(".")[:2])) >= (3, 1)
     try:
         frame = pandas.read_csv(
             stream,
@@ -40,6 +42,7 @@ def plain_columns(
             decimal=mark,
             header=None,
             dtype=float,
+            float_precision=None if exact else "round_trip",
             skipinitialspace=True,
         )
     except ValueError:
