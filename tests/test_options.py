@@ -91,7 +91,10 @@ def test_a_family_with_a_lambda_is_pickled():
 def test_a_family_prints_in_plain_words(family):
     text, page = str(family), family._repr_html_()
     assert "Order:     2" in text and "<b>$k$ from 1 to 1.5" in text and "a&b to <i>" in text
-    assert f"{100 * family.error_estimate:.2g}% at worst" in text and "stability, proven" in text
+    assert (
+        f"{100 * family.error_estimate:.2g}%, the worst found" in text
+        and "stability, proven" in text
+    )
     assert "<code>&lt;b&gt;$k$ from 1 to 1.5</code>" in page and "<i>" not in page
 
 

@@ -105,7 +105,8 @@ class Comparison:
     def __repr__(self) -> str:
         labels = self._family._box.labels
         errors = np.column_stack([self.h2_error, self.hinf_error, self.moment_error])
-        rows = [[*labels, "H2", "H-infinity", "moment"]]
+        errors = errors[:, : 2 if self._pairs[0].sweep else 3]
+        rows = [[*labels, *["H2", "H-infinity", "moment"][: errors.shape[1]]]]
         for point, row in zip(self.ps.reshape(len(errors), -1), errors, strict=True):
             rows.append([f"{x:.4g}" for x in point] + [f"{e:.2e}" for e in row])
         worst = [f"{e:.2e}" for e in np.fmax.reduce(errors)]

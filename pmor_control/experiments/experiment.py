@@ -97,8 +97,8 @@ class FrequencyExperiment:
         *,
         name: str | None = None,
     ) -> None:
-        self.p, self.name = _parameter_value(p), _checked_name(name)
         sweep = Sweep.of(response, "response")
+        self.p, self.name = _parameter_value(p), _checked_name(name)
         self.response = ct.FrequencyResponseData(
             np.moveaxis(sweep.values, 0, -1),
             sweep.omega,

@@ -130,9 +130,9 @@ class Family(NotASystem, ABC, Generic[Member]):
             "Range": ", ".join(f"{name} from {low:g} to {high:g}" for name, low, high in ends),
             "Error": "not estimated"
             if error is None
-            else f"{100 * error:.2g}% at worst"
-            if 1e-5 < error < 0.995
-            else f"{error:.1e} at worst",
+            else f"{float(f'{100 * error:.2g}'):g}%, the worst found"
+            if 1e-5 < error < 100
+            else f"{error:.1e}, the worst found",
             "Guarantee": f"{claim.property}, {how} the whole range"
             if claim.property
             else f"none. {claim.evidence}",

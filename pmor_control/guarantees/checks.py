@@ -71,18 +71,13 @@ def dissipativity(system: System, rate: Rate) -> Verdict:
         near = (np.abs(omega[:, None] - undamped) < 1e-4 * omega[:, None]).any(axis=1)
         return np.where(near, -1.0, relative)
 
-    floor = negligible_gain(response(1j * grid))
+    floor = 1e-2 * np.quantile(gains(response(1j * grid)), 0.9)
     worst, omega = peak(shortfall, grid)
     if worst <= _ROUNDING:
         return Verdict(max(-worst, 0.0))
     frequency = float(true_frequency(omega, system.dt))
     failure = violation(rate, response(np.array([1j * omega]))[0], frequency, worst)
     return Verdict(-worst, failure, omega=frequency)
-
-
-def negligible_gain(values: Array) -> float:
-    """Shortfalls are relative to the gain plus this, so that a deep roll-off counts for little."""
-    return 1e-2 * float(np.quantile(gains(values), 0.9))
 
 
 def violation(rate: Rate, value: Array, frequency: float, shortfall: float) -> str:

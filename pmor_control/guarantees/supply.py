@@ -13,6 +13,8 @@ from ..core.arrays import Array, real_array, real_number
 from ..core.errors import ReductionError
 from ..core.parameters import ParameterBox
 
+_FLOOR = 1e-2  # of the supply's usual size, so that a deep roll-off counts for little
+
 
 @dataclass(frozen=True, eq=False)
 class L2Gain:
@@ -75,6 +77,19 @@ class Rate(NamedTuple):
         """How large the supply's terms are for a response of this `gain`."""
         q, s, r = (np.linalg.norm(matrix, 2) for matrix in self)
         return np.asarray(q * gain**2 + 2 * s * gain + r + 1e-300)
+
+    def port_units(self, H: Array) -> Array:
+        """Units of the inputs in which the supply's terms are about 1 for the response `H`."""
+        sizes = np.quantile(np.abs(H), 0.9, axis=0)
+        terms = np.diag(Rate(*map(np.abs, self)).popov(sizes))
+        return np.asarray(1 / np.sqrt(np.where(terms > 0, terms, terms.max() or 1.0)))
+
+    def in_units(self, H: Array, units: Array) -> tuple[Array, Array, Array]:
+        """The supply's eigenvalues and eigenvectors with inputs in `units`, and its terms' size."""
+        both = np.outer(units, units)
+        values, vectors = np.linalg.eigh(self.popov(H) * both)
+        terms = (Rate(*map(np.abs, self)).popov(np.abs(H)) * both).sum(axis=-1).max(axis=-1)
+        return values, units[:, None] * vectors, terms + _FLOOR
 
     @classmethod
     def from_vector(cls, vector: Array, outputs: int, inputs: int) -> Rate:

@@ -20,12 +20,12 @@ from ..core.functions.axes import Axes
 from ..core.functions.features import Expansion, Polynomials, graded_count, graded_indices
 from ..core.functions.fit import place_samples
 from ..core.linalg.least_squares import triangular
-from ..core.linalg.response import Response, gains, peak, resolving_grid
+from ..core.linalg.response import Response, peak, resolving_grid
 from ..core.linalg.system import System, image_points
 from ..core.parameters import ParameterBox
 from ..core.records import record
 from ..families.linear import Realization
-from ..guarantees.checks import negligible_gain, telling_frequencies
+from ..guarantees.checks import telling_frequencies
 from ..guarantees.supply import Rate, Supply
 
 _FUNCTIONS = (
@@ -77,17 +77,22 @@ class BoundedForm:
     form: Realization
     supply: tuple[Array, Array, Array]
     centre: Array
+    units: Array
+    """Of the inputs, so that a small port is not drawn by what a large one lacks."""
 
     @classmethod
-    def of(cls, form: Realization, rate: Rate, gain: float) -> BoundedForm | None:
-        """For responses of about this `gain`. None where the supply has no such centre."""
+    def of(cls, form: Realization, rate: Rate, H: Array) -> BoundedForm | None:
+        """For responses like `H`. None where the supply has no such centre."""
         if np.linalg.eigvalsh(rate.Q)[-1] > 0:
             return None
-        softening = (np.linalg.norm(rate.S, 2) or 1.0) / gain * np.eye(len(rate.Q))
+        units = rate.port_units(H)
+        sizes = np.linalg.norm(np.abs(H).max(axis=0) * units, axis=1)
+        pulls = np.linalg.norm(rate.S.T * units, axis=1)
+        softening = np.diag(np.where(pulls * sizes > 0, pulls / (sizes + 1e-300), 1.0))
         for share in (1.0, 1e-3):
             centre = np.linalg.solve(share * softening - rate.Q, rate.S.T)
-            if np.linalg.eigvalsh(rate.popov(centre))[0] > 0:
-                return cls(form, (rate.Q, rate.S, rate.R), centre)
+            if rate.in_units(centre, units)[0][0] > 0:
+                return cls(form, (rate.Q, rate.S, rate.R), centre, units)
         return None
 
     @property
@@ -100,9 +105,9 @@ class BoundedForm:
     def drawn(self, system: System) -> tuple[System, float]:
         """The dissipative system, and the share of the way to the centre that it has gone."""
         rate, kept = Rate(*self.supply), 1.0
-        room = np.linalg.eigvalsh(rate.popov(self.centre))[0]
+        room = rate.in_units(self.centre, self.units)[0][0]
         for turn in range(_ROUNDS):
-            if (worst := _largest_deficit(system, rate)) <= _ROUNDING * room:
+            if (worst := _largest_deficit(system, rate, self.units)) <= _ROUNDING * room:
                 return system, 1 - kept
             # The search may have ended just beside the summit, so each step goes a little further.
             step = min((1 + 0.01 * 2**turn) * worst / (worst + room), 1.0)
@@ -111,11 +116,11 @@ class BoundedForm:
         raise ReductionError("The member cannot be made dissipative: its response is not finite.")
 
 
-def _largest_deficit(system: System, rate: Rate) -> float:
+def _largest_deficit(system: System, rate: Rate, units: Array) -> float:
     image = system.continuous()
     response = Response(image)
     grid = _with_ends(telling_frequencies(image, response.poles, rate), response.poles)
-    return peak(lambda w: -np.linalg.eigvalsh(rate.popov(response(1j * w)))[:, 0], grid)[0]
+    return peak(lambda w: -rate.in_units(response(1j * w), units)[0][:, 0], grid)[0]
 
 
 def _with_ends(grid: Array, poles: Array) -> Array:
@@ -130,7 +135,7 @@ class _Member:
     rate: Rate
     omega: Array
     columns: Array
-    floor: float
+    units: Array
 
     @classmethod
     def of(cls, system: System, rate: Rate) -> _Member:
@@ -140,7 +145,7 @@ class _Member:
         states = replace(system, C=both[:, :n], D=both[:, n:])
         columns = Response(states)(image_points(omega, system.dt))
         values = np.hstack([system.C, system.D]) @ columns
-        return cls(system, rate, omega, columns, negligible_gain(values))
+        return cls(system, rate, omega, columns, rate.port_units(values))
 
     def gram(self, measured: Array, weights: Array, scales: Array) -> Array:
         """That of the columns, in which a change is relative to the response where it is known."""
@@ -160,8 +165,7 @@ class _Member:
         """For each dip of the supply below half the `margin`: its relative depth, and G and h
         such that the supply's tangent reaches the margin where ``sum(G * change) >= h``."""
         H = (np.hstack([self.system.C, self.system.D]) + change) @ self.columns
-        supplies, vectors = np.linalg.eigh(self.rate.popov(H))
-        scale = self.rate.scale(gains(H) + self.floor)
+        supplies, vectors, scale = self.rate.in_units(H, self.units)
         relative = np.pad(supplies / scale[:, None], ((1, 1), (0, 0)), constant_values=np.inf)
         inner = relative[1:-1]
         dips = (inner <= relative[:-2]) & (inner < relative[2:]) & (inner < margin / 2)

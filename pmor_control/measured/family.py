@@ -87,13 +87,18 @@ class PoleResidueForm:
     scales: Array
     transposed: bool
     dt: float
+    trend: Expansion
+    """The logarithm of a further factor on the response."""
 
     @property
     def order(self) -> int:
         return self.sections.layout.order
 
     def __call__(self, point: Array) -> System:
-        (A, B), outputs = self.sections.matrices(point), self.outputs(point)
+        (A, B), outputs = (
+            self.sections.matrices(point),
+            self.outputs(point) * np.exp(self.trend(point)),
+        )
         C, D = outputs[:, : len(A)], outputs[:, len(A) + len(A) % 2 :]
         D = D if D.size else np.zeros((len(C), B.shape[1]))
         if self.transposed:

@@ -10,12 +10,11 @@ import numpy as np
 from ..core.arrays import Array
 from ..core.errors import ReductionError, warn
 from ..core.limits import LARGEST_FIT
-from ..core.linalg.response import gains
 from ..core.linalg.system import warped_frequency
 from ..core.parameters import ParameterBox
 from ..families.linear import Realization
 from ..guarantees.certificate import Certificate
-from ..guarantees.checks import ZEROS_UP_TO, check_members, negligible_gain, stability, violation
+from ..guarantees.checks import ZEROS_UP_TO, check_members, stability, violation
 from ..guarantees.supply import Preserve, Supply
 from ..plants.sweep import Sweep
 from .enforcement import BoundedForm, least_change
@@ -64,12 +63,13 @@ def check_data(observed: Sequence[Observed], supply: Supply) -> None:
     worst, error = 0.0, None
     for each in observed:
         rate, H = supply(each.point), each.sweep.values
-        sizes = gains(H) + negligible_gain(H)
-        scale = rate.scale(sizes)
-        shortfall = -np.linalg.eigvalsh(rate.popov(H))[:, 0] / scale
-        excess = (
-            shortfall - CLEAR_VIOLATION - (rate.scale(sizes + _NOISE_PEAK * each.noise) / scale - 1)
-        )
+        units = rate.port_units(H)
+        supplies, _, scale = rate.in_units(H, units)
+        shortfall = -supplies[:, 0] / scale
+        # Each channel has its share of the noise.
+        shares = np.abs(H).mean(axis=0) / (np.linalg.norm(np.abs(H).mean(axis=0)) or 1.0)
+        noisy = np.abs(H) + _NOISE_PEAK * each.noise[:, None, None] * shares
+        excess = shortfall - CLEAR_VIOLATION - (rate.in_units(noisy, units)[2] / scale - 1)
         if excess[k := excess.argmax()] > worst:
             failure = violation(rate, H[k], each.sweep.omega[k], shortfall[k])
             worst, error = excess[k], unattainable(each.label, failure, supply)
@@ -106,8 +106,8 @@ def guaranteed(
     changed = _least_change(form, box, supply, observed)
     bounded = None
     if proof is not None and supply.constant and form.order <= ZEROS_UP_TO:
-        gain = max(gains(each.sweep.values).max() for each in observed) or 1.0
-        bounded = BoundedForm.of(changed or form, supply(box.center), gain)
+        typical = max(observed, key=lambda each: np.abs(each.sweep.values).max())
+        bounded = BoundedForm.of(changed or form, supply(box.center), typical.sweep.values)
     final = bounded or changed or form
     note = _change_note(form, final, supply, observed)
     if bounded is None:

@@ -33,7 +33,9 @@ from ..plants.factory import Plant, check_factory
 from .family import MeasuredFamily
 from .layout import played_frequencies
 from .models import ModelBuilder
+from .response import MeasuredResponse
 from .sources import Recordings, Regression, SimulatedPlant
+from .sweeps.features import vary_apart
 from .sweeps.recorded import MeasuredSweeps
 from .sweeps.singles import LEAST_FREQUENCIES
 
@@ -129,7 +131,8 @@ class DataDrivenReducer:
             plant = cast(Sequence[Experiment], [plant])
         if not callable(plant) and np.iterable(plant) and not isinstance(plant, str):
             plant = cast(Sequence[Experiment], tuple(plant))
-            if any(isinstance(item, FrequencyExperiment | ct.FRD) for item in plant):
+            parts = [x for item in plant for x in (item if isinstance(item, tuple) else [item])]
+            if any(isinstance(part, FrequencyExperiment | ct.FRD) for part in parts):
                 _refuse_for_sweeps(
                     p_range=p_range, basis=basis, samples=samples, window=window, gain=gain,
                     snapshots=snapshots, poles=poles, cache=cache,
@@ -183,7 +186,7 @@ class DataDrivenReducer:
             builder = ModelBuilder(data, box, generator, self._preserve)
             if self._order is None or self._order >= _moment_count(generator, inputs):
                 family, form = builder.matching(gain), "matches every moment"
-            elif self._is_a_sweep(int(data.fit.kept.sum())):
+            elif self._is_a_sweep(data.fit):
                 family, form = builder.as_sweeps(self._order), "has fitted poles and residues"
             else:
                 family, form = builder.least_squares(self._order), "is a least-squares match"
@@ -202,11 +205,13 @@ class DataDrivenReducer:
             family, report="\n".join([*notes, last, f"Certificate: {family.certificate}"])
         )
 
-    def _is_a_sweep(self, frequencies: int) -> bool:
+    def _is_a_sweep(self, fit: MeasuredResponse) -> bool:
         """Whether recordings have enough frequencies, and the user chose no fit across them."""
         chosen = self._regression.features is not None or self._regression.ridge.any()
-        recorded = isinstance(self._source, Recordings)
-        return recorded and not chosen and frequencies >= LEAST_FREQUENCIES
+        recorded = isinstance(self._source, Recordings) and vary_apart(
+            self._regression.box, fit.points
+        )
+        return recorded and not chosen and int(fit.kept.sum()) >= LEAST_FREQUENCIES
 
     def _check_order(self, moments: int) -> None:
         order = self._order or moments

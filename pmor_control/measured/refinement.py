@@ -18,8 +18,6 @@ from .sections import Layout, output_matrix, real_rows, through
 CAUTION = 30.0  # how many samples' worth of squared error one unit of doubt about a pole costs
 _BATCH = 2e5  # entries of the Jacobian at once, which then stay in the cache
 _RIDGE_PER_ERROR = 0.03  # so the penalty adds about a thousandth to the squared error
-# A pole above the band counts this much more, as it shapes the whole unmeasured roll-off.
-_ABOVE_BAND = 12.0
 _MOVING = 0.3  # doubt for each degree, so that a pole moves only where the data ask for it
 _LEAST_PROGRESS = 3e-3  # the remaining steps would then gain a few per cent in all
 
@@ -58,6 +56,8 @@ class Refinement(ABC):
     """
 
     least_ridge = 1e-9  # keeps coinciding sections apart, and costs no accuracy that data have
+    # A pole above the band counts this much more, as it shapes the whole unmeasured roll-off.
+    above_band = 12.0
 
     def __init__(
         self, targets: Targets, layout: Layout, design: Array, degrees: Array, caution: float
@@ -160,8 +160,9 @@ class Refinement(ABC):
         too_sharp = paired * (np.array(sharpest) - log_zeta)
         too_fast, too_slow = log_w + split - band[-1], np.maximum(band[0] - log_w + split, 0)
         # The doubt about a slow pole levels off, or it would drag an integrator into the band.
-        excesses = np.array([too_sharp, _ABOVE_BAND * too_fast, np.log1p(too_slow)])
-        rates = np.array([[zero, -one], [_ABOVE_BAND * one, _ABOVE_BAND * turn], [-one, turn]])
+        above = self.above_band
+        excesses = np.array([too_sharp, above * too_fast, np.log1p(too_slow)])
+        rates = np.array([[zero, -one], [above * one, above * turn], [-one, turn]])
         rates[2] /= 1 + too_slow
         kind, point, section = np.nonzero(excesses > 0)
         slopes = np.zeros((len(kind), functions, sections, self._free))

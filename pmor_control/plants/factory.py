@@ -32,6 +32,8 @@ def check_factory(plant: object) -> None:
         raise TypeError(
             f"plant must be a function of the parameters, but it is a {type(plant).__name__}. "
             "Pass a factory, such as lambda p: control.ss(A0 + p * A1, B, C, 0)."
+            + " Models at points go to GridPlant, and measurements to DataDrivenReducer."
+            * isinstance(plant, list | tuple | dict)
         )
 
 

@@ -64,6 +64,17 @@ class Sweep:
         np.add.at(mean, line, values / count[line, None, None])
         return cls(omega, mean, signals)
 
+    def in_order_of(self, signals: Signals) -> Sweep:
+        """With its channels in the order of `signals`, where they have the same names."""
+        rows, columns = (
+            [*map(own.index, other)] if sorted(own) == sorted(other) else [*range(len(own))]
+            for own, other in (
+                (self.signals.outputs, signals.outputs),
+                (self.signals.inputs, signals.inputs),
+            )
+        )
+        return Sweep(self.omega, self.values[:, rows][:, :, columns], signals)
+
     def within(self, band: tuple[float, float], name: str) -> Sweep:
         kept = (self.omega >= band[0] * (1 - 1e-12)) & (self.omega <= band[1] * (1 + 1e-12))
         if kept.sum() < 2:

@@ -216,3 +216,22 @@ def test_workbooks_and_matlab_files(tmp_path):
     check(pmor.read_response(tmp_path / "a.xlsx", 1).response)
     savemat(tmp_path / "a.mat", {"f": [1, 2], "H": [10j, -0.1]})
     check(pmor.read_response(tmp_path / "a.mat", 1, real="H", imag="H", units="kHz").response)
+
+
+@pytest.mark.parametrize(
+    ("names", "value"),
+    [
+        ("Re(Z) (kOhm),-Im(Z) (Ohm)", 2000 - 90j),
+        ("Magnitude (mOhm),-Phase (deg)", -0.002j),
+        ("-Gain (dB),Phase (deg)", 10**-0.1 * 1j),
+        ("Attenuation (dB),Phase (deg)", None),
+        ("Gain (dB),Phase lag (deg)", None),
+    ],
+)
+def test_signs_and_prefixes_in_the_names_count(tmp_path, names, value):
+    (file := tmp_path / "z.csv").write_text(f"Freq (Hz),{names}\n1,2,90\n2,2,90\n")
+    if value is None:
+        with pytest.raises(pmor.ReductionError, match="either sign"):
+            pmor.read_response(file, 1)
+    else:
+        np.testing.assert_allclose(pmor.read_response(file, 1).response.frdata, value, atol=1e-12)

@@ -94,7 +94,7 @@ def test_reduce_is_right_and_says_how_right(name):
     family = pmor.reduce(plant, p_range)
     error = worst_error(plant, family, OMEGA)
     assert error <= 1e-3 and error <= 3 * family.error_estimate + 1e-5
-    assert "at worst" in repr(family) and "own output" in family.report
+    assert "the worst found" in repr(family) and "own output" in family.report
 
 
 @pytest.mark.parametrize("unit", [1e-9, 1e-4, 1e3])

@@ -53,6 +53,15 @@ def test_passivity_of_a_noisy_two_port():
     assert distance(family, two_port) < 0.03
 
 
+def test_ports_of_unlike_sizes_are_made_passive_alike():
+    units = np.outer([1, 1e3], [1, 1e3])[..., None]
+    data = [
+        FrequencyExperiment(ct.frd(e.response.frdata * units, OMEGA), e.p) for e in sweeps(two_port)
+    ]
+    H = DataDrivenReducer(data, preserve="passivity").reduce()[1.37](1j * OMEGA) / units
+    assert np.linalg.norm(H - two_port(1.37)(1j * OMEGA)) < 0.03 * np.linalg.norm(H)
+
+
 def test_a_bound_that_varies_is_enforced_and_not_called_proven():
     data = sweeps(lambda p: p * all_pass(p), scale=1.01)
     family = DataDrivenReducer(data, preserve=pmor.L2Gain(lambda p: p)).reduce()

@@ -189,3 +189,38 @@ def test_measured_responses_are_compared_and_plotted():
     plt.close("all")
     with pytest.raises(ReductionError, match="controller"):
         pmor.compare(sweeps, family, controller=1)
+
+
+def test_many_sensors():
+    shapes = np.random.default_rng(0).normal(size=(20, 1, 2))
+
+    def response(s, p):
+        return shapes @ mode(s, np.array([[3 * p], [11]]), 0.02)
+
+    family = DataDrivenReducer(measure(response, [1, 1.1, 1.2, 1.3], WIDE)).reduce()
+    assert family.order == 4 and error(family, response, [1.15], WIDE) < 0.02
+
+
+@pytest.mark.parametrize("ps", [[0, 6, 7, 8, 9, 10], [0, 0.01, 5, 5.01, 9.99, 10]])
+def test_a_gap_in_the_settings_gets_a_warning(ps):
+    with pytest.warns(ReductionWarning, match="no data near|mispredicted"):
+        DataDrivenReducer(measure(lambda s, p: sharp(s, np.log1p(p)), ps, NARROW)).reduce()
+
+
+def test_impedances_that_rise_and_gains_over_decades():
+    omega = np.geomspace(1e4, 1e9, 200)
+    for response, ps in [
+        (lambda s, p: 1 + s * p, np.linspace(1e-7, 1e-6, 5)),
+        (lambda s, p: 1e-6 / p / (1 + s / 1e6), np.geomspace(1e-7, 1e-5, 5)),
+    ]:
+        member = DataDrivenReducer(measure(response, ps, omega, 0.003)).reduce()[p := 1.3e-7]
+        np.testing.assert_allclose(member(1j * omega), response(1j * omega, p), rtol=0.03)
+
+
+def test_channels_are_matched_by_name():
+    def response(s, p):
+        return np.array([[mode(s, p, 0.1)], [3 / (s + p)]])
+
+    sweeps = measure(response, [1, 1.5, 2, 2.5], WIDE, outputs=["x", "y"])
+    sweeps[1] = FrequencyExperiment(sweeps[1].response[["y", "x"], :], 1.5)
+    assert DataDrivenReducer(sweeps).reduce().residuals.max() < 0.02

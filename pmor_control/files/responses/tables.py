@@ -1,6 +1,8 @@
 """A frequency response from the columns of a table."""
 
+import re
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -12,6 +14,7 @@ from ...plants.sweep import Sweep
 from ..recordings.columns import read_table
 from ..recordings.names import Key, Kind
 from ..recordings.request import MissingColumnError, Request, Series, column_keys
+from ..recordings.units import prefix_factor
 from .scales import Units, stated_units
 
 _FORMS = (("real", "imag"), ("magnitude", "phase"))
@@ -23,6 +26,8 @@ _USUAL = {
     "magnitude": ("mag|magnitude|gain|abs|modulus", "db", "amp|amplitude"),
     "phase": ("phase|angle|ang|arg", "deg"),
 }
+_REVERSED = re.compile(r"(?<![a-z])(attenuation|loss|lag)(?![a-z])", re.IGNORECASE)
+_LAST_UNIT = re.compile(r"[(\[/]\s*([^()\[\]]+)[)\]]?\s*$")
 _ARGUMENTS = "frequency=, and real= and imag= or magnitude= and phase="
 
 
@@ -92,6 +97,7 @@ def _entry(file: Path, a: Series, b: Series, polar: bool, units: Units) -> Array
             )
         units.check_cartesian(file)
         return a.values
+    a, b = _as_named(file, a), _as_named(file, b)
     if not polar:
         units.check_cartesian(file)
         if "dB" in stated_units("magnitude", a) or "deg" in stated_units("phase", b):
@@ -109,6 +115,20 @@ def _entry(file: Path, a: Series, b: Series, polar: bool, units: Units) -> Array
         )
     size = 10 ** (a.values / 20) if level == "dB" else a.values
     return np.asarray(size * np.exp(1j * (np.deg2rad(b.values) if angle == "deg" else b.values)))
+
+
+def _as_named(file: Path, column: Series) -> Series:
+    """With the sign and the prefix that its name gives it, as in ``-Im(Z) (kOhm)``."""
+    if reverse := _REVERSED.search(column.name):
+        raise ReductionError(
+            f"{column.name!r} in {file} is a {reverse[0].lower()}, which instruments save with "
+            "either sign. Name it Gain or Phase, or -Gain or -Phase if a loss or a lag is positive."
+        )
+    sign = -1 if column.name.strip().startswith(("-", "\u2212")) else 1
+    # A row of units has had its prefix applied.
+    last = _LAST_UNIT.search(column.name)
+    unit = last[1] if last and not any(map(prefix_factor, column.units)) else ""
+    return replace(column, values=sign * (prefix_factor(unit) or 1) * column.values)
 
 
 def _place(column: Series) -> str:

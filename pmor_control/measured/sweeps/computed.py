@@ -23,7 +23,7 @@ from .orders import SAME, OrderTrial
 from .recorded import HIGHEST_CHOSEN, MeasuredSweeps
 
 _ROUNDS = 3  # each doubles the samples; by then they determine every function that a fit takes
-_FRESH = 8  # points for each parameter at which a family is checked
+_FRESH = 3  # further points for each parameter, which no pattern of the samples hides from
 _SAFE = 0.8  # the share of `tol` that the checks may find, since the worst lies between them
 _PEAK_OVER_RMS = 2.0  # is usual for the error of a least-squares fit
 _FUTILE = 3  # higher orders that gain nothing, after which more will not either
@@ -45,12 +45,20 @@ class ComputedSweeps:
         box, fit = self.factory.box, None
         box.check_count(MOST_FITTED_PARAMETERS, "A fit to frequency responses")
         for turn in range(_ROUNDS):
-            points = place_samples(8 * box.dim**2 * 2**turn + 1, Axes.by_decades(box))
+            count, axes = 8 * box.dim**2 * 2**turn, Axes.by_decades(box)
+            points, finer = (place_samples(k * count + 1, axes) for k in (1, 2))
             sampled = self._sampled(points)
             sampled.check(order, self.preserve)
             fit = self._fit(sampled, order, tol, fit)
             result = sampled.finished(fit, order, self.preserve)
-            fresh = box.scatter(_FRESH * box.dim, seed=11 + turn)
+            # The next round's samples lie midway between these, where the error is largest.
+            new = (
+                np.linalg.norm(axes.to_unit(finer)[:, None] - axes.to_unit(points), axis=2).min(
+                    axis=1
+                )
+                > 1e-9
+            )
+            fresh = np.vstack([finer[new], box.scatter(_FRESH * box.dim, seed=11 + turn)])
             own, error = (self._worst(result.form, where) for where in (points, fresh))
             if error[0] <= max(1.5 * own[0], _SAFE * (tol or 0)):
                 break

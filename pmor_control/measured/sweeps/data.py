@@ -10,15 +10,19 @@ import numpy as np
 from scipy.ndimage import median_filter
 
 from ...core.arrays import Array
+from ...core.functions.axes import Axes
+from ...core.functions.features import Expansion, Polynomials, graded_indices
 from ...core.linalg.response import gains
 from ...core.linalg.system import warped_frequency
 from ...core.parameters import ParameterBox
 from ...plants.sweep import Sweep
 from ..refinement import Targets
 from ..response import channel_scales, group_points
+from .features import even_axes
 
 _CLEAR = 20.0  # a response counts in decibels where it is this far above its noise
 _DEEPEST = 1e-4  # 80 dB below its top a response is no longer plotted, nor fitted in decibels
+_WIDE = 10.0  # a gain that changes by less is followed to 1% by the polynomials of five points
 _TREND = 8  # a median over an eighth of a sweep follows its slope, and not its resonances
 _LONGEST_MEDIAN = 2000  # frequencies; a trend needs no more, and more would be slow
 _SHOWN_OUTPUTS = 12  # combinations of outputs that are enough to show every pole
@@ -80,9 +84,21 @@ def weights_for(values: Array, kind: str) -> Array:
     return np.asarray(1 / np.maximum(level, _DEEPEST * (level.max() or sizes.max())))
 
 
+def _gain_trend(axes: Axes, points: Array, levels: Array) -> Expansion:
+    """A plane through the logarithms of the `levels`, where they follow one by a wide factor.
+
+    No polynomial follows a gain over decades to its small end.
+    """
+    plane = Polynomials(axes, graded_indices(axes.box.dim, 2))
+    logs = np.log(levels + 1e-300)
+    slopes = np.linalg.lstsq(plane.values(points), logs - logs.mean())[0]
+    rest = np.ptp(logs - plane.values(points) @ slopes)
+    return Expansion(plane, slopes * bool(np.ptp(logs) > np.log(_WIDE) + rest and rest < 1))
+
+
 @dataclass(frozen=True, eq=False)
 class SweepData:
-    """One curve for each of the distinct `points`, in units of `scales`, with the norm 1.
+    """One curve for each of the distinct `points`, in units of `scales` times exp(`trend`).
 
     Poles cost less to fit with fewer inputs, so the curves may be `transposed`.
     """
@@ -93,6 +109,8 @@ class SweepData:
     transposed: bool
     sources: tuple[Array, ...]
     """For each point, the indices of the sweeps that were taken there."""
+    axes: Axes
+    trend: Expansion
 
     @classmethod
     def of(cls, sweeps: Sequence[Sweep], points: Array, box: ParameterBox, kind: str) -> SweepData:
@@ -101,10 +119,16 @@ class SweepData:
         sources = tuple(np.flatnonzero(group == g) for g in rising)
         merged = [Sweep.merged([sweeps[k] for k in own.tolist()]) for own in sources]
         levels = np.array([np.sqrt((np.abs(s.values) ** 2).mean(axis=0)) for s in merged])
-        scales, dt = channel_scales(levels), sweeps[0].signals.step
+        axes = even_axes(box, distinct)
+        trend = _gain_trend(
+            axes, distinct[rising], np.linalg.norm(levels / channel_scales(levels), axis=(1, 2))
+        )
+        factors = np.exp(trend.values(distinct[rising]))
+        scales, dt = channel_scales(levels / factors[:, None, None]), sweeps[0].signals.step
         transposed, curves = len(scales) < len(scales.T), []
-        for sweep in merged:
-            values = (sweep.values / scales).swapaxes(1, 2) if transposed else sweep.values / scales
+        for sweep, factor in zip(merged, factors, strict=True):
+            values = sweep.values / (factor * scales)
+            values = values.swapaxes(1, 2) if transposed else values
             omega = np.minimum(sweep.omega, _BELOW_NYQUIST * np.pi / dt) if dt else sweep.omega
             curves.append(Curve(warped_frequency(omega, dt), weights_for(values, kind), values))
         # Where the plant's gain vanishes, the response is held to the size of the others.
@@ -115,7 +139,7 @@ class SweepData:
                 curves[k] = replace(curve, weights=np.full(len(curve.omega), 1 / level))
             else:
                 curves[k] = replace(curve, weights=curve.weights / (curve.norm or 1.0))
-        return cls(distinct[rising], tuple(curves), scales, transposed, sources)
+        return cls(distinct[rising], tuple(curves), scales, transposed, sources, axes, trend)
 
     def at(self, chosen: Array) -> SweepData:
         curves, sources = zip(*((self.curves[k], self.sources[k]) for k in chosen), strict=True)

@@ -14,9 +14,15 @@ from ..section_fit import widest_gap
 _GROWTH = 5.0
 
 
+def vary_apart(box: ParameterBox, points: Array) -> bool:
+    """Whether no parameter is just a linear function of the others."""
+    unit = Axes.linear(box).to_unit(points)
+    return bool(np.linalg.matrix_rank(unit - unit.mean(axis=0), 1e-6) == box.dim)
+
+
 def even_axes(box: ParameterBox, points: Array) -> Axes:
     """Logarithmic, as physical constants act, unless the points are clearly more even without."""
-    if len(points) <= box.dim + 1:
+    if len(points) <= box.dim + 1 or not vary_apart(box, points):
         return Axes.linear(box)
     natural, linear = Axes.natural(box).to_unit(points), Axes.linear(box).to_unit(points)
     return Axes(
@@ -43,7 +49,7 @@ def supported(axes: Axes, points: Array, most: int, growth: float = _GROWTH) -> 
         return np.inf if problem.rank < len(degrees) else np.linalg.norm(weights, axis=1).max()
 
     kept = [(0,) * box.dim, *map(tuple, steps.tolist())]
-    if magnification(kept) == np.inf:
+    if not vary_apart(box, points) or magnification(kept) == np.inf:
         raise ReductionError(
             f"The values of {', '.join(box.labels)} move together, so the data cannot tell their "
             "effects apart. Vary each on its own too, or use one parameter for them."

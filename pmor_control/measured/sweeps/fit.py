@@ -7,16 +7,16 @@ from functools import cached_property
 
 import numpy as np
 from scipy.interpolate import make_interp_spline
-from scipy.optimize import nnls
+from scipy.optimize import linear_sum_assignment
 
 from ...core.arrays import Array
-from ...core.functions.axes import Axes
 from ...core.functions.features import Expansion, Polynomials
 from ...core.linalg.least_squares import LeastSquares
 from ..family import PoleResidueForm
 from ..section_fit import spread_out
 from ..sections import Layout, Sections
 from ..vector_fit import fit_modes
+from .coverage import Coverage
 from .data import Curve, SweepData
 from .features import supported
 from .singles import BEYOND_BAND, searched, tracked
@@ -32,7 +32,6 @@ _DECAYS = (3.0, 1.9, 1.2)
 _FIRST_STEPS = 4  # enough to rank the starts
 _STEPS = 40  # a bound: progress nearly always ends the search before
 _PROGRESS = 0.02  # of the squared error: all further steps would not show in a plot
-_LEFT_OUT = 4  # points spread over the range, beside the one that fits worst; each costs a refit
 _CLEARLY = 1.7  # in the squared error: more than what the first steps leave to gain
 _SAME = 1.05  # a feedthrough that gains less than this is fitted to the noise
 
@@ -50,8 +49,9 @@ class SweepFit:
     decay: float = _DECAYS[0]
 
     @classmethod
-    def search(cls, data: SweepData, axes: Axes, order: int) -> SweepFit:
+    def search(cls, data: SweepData, order: int) -> SweepFit:
         """The best of two starts: poles that follow those of single fits, and common poles."""
+        axes = data.axes
         layout, scale = Layout.around(order, data.band, BEYOND_BAND), min(axes.box.dim, 3)
         tied = supported(axes, data.points, _TIED * scale)
         moving = Polynomials(axes, tied.degrees[: max(_MOVING * scale, axes.box.dim + 1)])
@@ -68,6 +68,7 @@ class SweepFit:
             still = replace(fit, coefficients=common).refined(_FIRST_STEPS)
             fit = still if _merit(still) < bonus * _merit(fit) else fit
         fit = fit.refined(_STEPS)
+        fit = fit if fit.inner_points.size else fit._uncrossed()
         for decay in _DECAYS[1:]:
             if fit.error <= 1.5 * reachable or not fit.inner_points.size:
                 break
@@ -93,6 +94,23 @@ class SweepFit:
         better = self.problem.improve(self.coefficients, len(self.coefficients), steps, _PROGRESS)
         return replace(self, coefficients=better)
 
+    def _uncrossed(self) -> SweepFit:
+        """Two close poles may have changed places between the points, which no point shows."""
+        design, paired = self.moving.values(self.data.points), self.layout.paired
+        settings = np.tensordot(design, self.coefficients, 1)
+        places, crossed = settings[..., :2].copy(), False
+        for own in places[1:]:
+            gaps = places[0, :, None] - own
+            costs = np.abs(gaps[..., 0]) / np.exp(places[0, :, 1:]) + np.abs(gaps[..., 1])
+            taken = linear_sum_assignment(costs**2 + 1e9 * (paired[:, None] != paired))[1]
+            own[:], crossed = own[taken], crossed or bool(np.any(np.diff(taken) < 0))
+        if not crossed:
+            return self
+        settings[:], settings[..., :2] = settings[0], places
+        start = np.tensordot(LeastSquares.factor(design).solver, settings, 1)
+        other = replace(self, coefficients=start).refined(_STEPS)
+        return other if other.error <= _SAME * self.error else self
+
     def _without_idle_feedthrough(self) -> SweepFit:
         proper, error = replace(self, direct=False), max(self.error, 1e-7)
         if proper.error > 10 * error:
@@ -111,18 +129,17 @@ class SweepFit:
             self.data.scales,
             self.data.transposed,
             dt,
+            self.data.trend,
         )
 
     @cached_property
+    def coverage(self) -> Coverage:
+        return Coverage(self.data.axes, self.data.points)
+
+    @cached_property
     def inner_points(self) -> Array:
-        """A few points to leave out, none of which the others would have to extrapolate to."""
-        unit = self.tied.axes.to_unit(self.data.points)
-        inner = np.flatnonzero([_between(unit, k) for k in range(len(unit))])
-        if not inner.size:
-            return inner
-        spread = spread_out(unit[inner], min(_LEFT_OUT, len(inner)), len(inner))
-        worst = self.problem.errors(self.coefficients, self.outputs)[inner].argmax()
-        return np.asarray(inner[np.union1d(spread, worst)])
+        """Those that are left out in turn."""
+        return self.coverage.chosen(self.problem.errors(self.coefficients, self.outputs))
 
     @cached_property
     def left_out(self) -> dict[int, SweepFit]:
@@ -140,27 +157,32 @@ class SweepFit:
         ]
         return float(np.linalg.norm(errors))
 
+    def richer(self) -> SweepFit:
+        """With further polynomials, which the points determine only loosely."""
+        return self._refitted(self.data, len(self.tied.degrees) + self.data.axes.box.dim, 1e4)
+
     def _without(self, k: int) -> SweepFit:
-        data = self.data.at(np.delete(np.arange(len(self.data.points)), k))
         # The gap is twice as wide as any in the family, which must not cost it its degree.
-        tied = supported(self.tied.axes, data.points, len(self.tied.degrees), growth=30.0)
-        moving = replace(tied, degrees=tied.degrees[: len(self.coefficients)])
+        return self._refitted(self.data.at(self.coverage.others(k)), len(self.tied.degrees), 30.0)
+
+    def _refitted(self, data: SweepData, functions: int, growth: float) -> SweepFit:
+        tied = supported(data.axes, data.points, functions, growth)
+        more = max(functions - len(self.tied.degrees), 0)
+        moving = replace(tied, degrees=tied.degrees[: len(self.coefficients) + more])
         settings = Expansion(self.moving, self.coefficients).values(data.points)
         solver = LeastSquares.factor(moving.values(data.points)).solver
         start = np.tensordot(solver, settings, 1)
         thin = data.thinned(searched(self.layout.order))
-        fit = replace(self, data=thin, moving=moving, tied=tied, coefficients=start)
-        return fit.refined(_FIRST_STEPS)
+        fit = replace(self, data=thin, moving=moving, tied=tied, coefficients=start).refined(
+            _FIRST_STEPS
+        )
+        # A few combinations of many outputs serve for the poles, but C needs all.
+        whole = thin.curves[0].values.shape[1] == data.curves[0].values.shape[1]
+        return fit if whole else replace(fit, data=data)
 
 
 def _merit(fit: SweepFit) -> float:
     return fit.problem.merit(fit.coefficients)
-
-
-def _between(unit: Array, k: int) -> bool:
-    """Whether the point `k` is a weighted mean of the others."""
-    others = np.vstack([np.delete(unit, k, axis=0).T, np.ones(len(unit) - 1)])
-    return bool(nnls(others, np.append(unit[k], 1))[1] < 1e-6)
 
 
 def _common_settings(data: SweepData, layout: Layout) -> Array:

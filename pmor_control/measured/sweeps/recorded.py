@@ -24,13 +24,15 @@ from ..family import MeasuredFamily, SpareStates, spare_note
 from ..guarantee import BY_CONSTRUCTION, Guaranteed, Observed, check_data, guaranteed
 from ..section_fit import rising_orders
 from .data import SweepData, roughness, weights_for
-from .features import even_axes
 from .fit import SweepFit
 from .orders import SAME, OrderTrial
 
 HIGHEST_CHOSEN = 100  # states; a fit of more takes minutes, which the user should ask for
 _ENOUGH = 1e-4  # a tenth of the tolerance that `reduce` has by default
 _UNSEEN = 3e-3  # 0.03 dB: a misfit that no instrument's calibration is better than
+_UNTESTED = (
+    1.2  # times the widest test; an error that grows as the cube of the gap is then 1.7 times
+)
 _POOR = 0.1  # about a decibel, which shows in a Bode plot
 
 
@@ -50,7 +52,9 @@ class MeasuredSweeps:
         box, points = locate(experiments, FrequencyExperiment)
         labels = [describe(experiment, k) for k, experiment in enumerate(experiments)]
         sweeps = [Sweep.of(e.response, name) for e, name in zip(experiments, labels, strict=True)]
-        return cls(box, points, sweeps, labels, generator)
+        return cls(
+            box, points, [s.in_order_of(sweeps[0].signals) for s in sweeps], labels, generator
+        )
 
     @cached_property
     def data(self) -> SweepData:
@@ -80,7 +84,7 @@ class MeasuredSweeps:
             check_data(self.observed, supply)
 
     def fit(self, order: int) -> SweepFit:
-        return SweepFit.search(self.data, even_axes(self.box, self.data.points), order)
+        return SweepFit.search(self.data, order)
 
     @single_threaded_blas()
     def family(self, order: int | None, preserve: Preserve, workers: Workers) -> MeasuredFamily:
@@ -111,7 +115,9 @@ class MeasuredSweeps:
             )
         else:
             notes.append("No parameter value lies between others, so none could be left out.")
-        for finding in self._findings(residuals, left_out, result.form):
+        gap, doubt = self._gap(fit)
+        estimate = estimate and max(estimate, doubt)
+        for finding in self._findings(residuals, left_out, result.form)[:1] or gap:
             warn(finding)
             notes.append(finding)
         return self.assembled(result, estimate, notes)
@@ -186,6 +192,26 @@ class MeasuredSweeps:
             errors |= {j: self.sweeps[j].rms_error(member) for j in self.data.sources[k].tolist()}
         return errors
 
+    def _gap(self, fit: SweepFit) -> tuple[list[str], float]:
+        """A warning for a gap that is wider than any which was tested, and the doubt in it."""
+        coverage, dt = fit.coverage, self._dt
+        spacing = np.median([np.sort(coverage.distances(p))[1] for p in self.data.points[:200]])
+        tested = max(map(coverage.tested, fit.left_out), default=spacing)
+        if coverage.reach <= _UNTESTED * tested:
+            return [], 0.0
+        place, nearest = coverage.remotest, int(coverage.distances(coverage.remotest).argmin())
+        sweep, form = self.sweeps[self.data.sources[nearest][0]], fit.form(dt)
+        there = replace(sweep, values=sweep.response_of(form(place)))
+        rivals = (fit.richer(), *fit.left_out.values())
+        doubt = max(there.rms_error(rival.form(dt)(place)) for rival in rivals)
+        if max(doubt, there.rms_error(form(self.data.points[nearest]))) <= _POOR:
+            return [], doubt
+        return [
+            f"There are no data near {self.box.describe(place)}, and no value that was left out "
+            "is as far from the others, so the error there may be well above error_estimate. "
+            "Measure there."
+        ], doubt
+
     def _findings(
         self, residuals: Array, left_out: dict[int, float], form: Realization
     ) -> list[str]:
@@ -198,7 +224,7 @@ class MeasuredSweeps:
             return [
                 f"The model of order {form.order} misses {self.labels[k]} by {residuals[k]:.0%}. "
                 "Check that recording and its p, that the plant is stable, and that a lag has a "
-                "negative phase; or raise order."
+                "negative phase. Then raise order, or measure at closer values."
             ]
         for k in sorted(left_out, key=lambda k: -left_out[k]):
             if left_out[k] > allowed[k] + _POOR:

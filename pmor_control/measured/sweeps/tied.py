@@ -31,12 +31,12 @@ class _Solution:
 def _log_levels(curve: Curve) -> tuple[Array, Array]:
     """The logarithms of the frequencies, and of one over the response's level at each.
 
-    A level that rises towards the lowest frequency, as an integrator's does, goes on rising.
+    A level that rises towards an end, as an integrator's or an inductor's does, goes on rising.
     """
     x = np.log(curve.omega[curve.omega > 0])
     y = np.log(curve.weights[curve.omega > 0] * np.sqrt(len(curve.omega)))
-    slope = np.clip(np.interp(x[0] + 1, x, y) - y[0], 0, 2)
-    return np.append(x[0] - 20, x), np.append(y[0] - 20 * slope, y)
+    low, high = np.clip(np.interp([x[0] + 1, x[-1] - 1], x, y) - y[[0, -1]], 0, 2)
+    return np.array([x[0] - 20, *x, x[-1] + 20]), np.array([y[0] - 20 * low, *y, y[-1] - 20 * high])
 
 
 class TiedOutputs(Refinement):
@@ -46,6 +46,7 @@ class TiedOutputs(Refinement):
     """
 
     least_ridge = 1e-8  # normal equations lose the other half of the digits
+    above_band = 0.3  # a response that still rises, as an inductor's does, needs such a pole
 
     def __init__(
         self,
@@ -123,8 +124,9 @@ class TiedOutputs(Refinement):
         # A resonance that the data show stands far above its surroundings, over few frequencies.
         shown = self._layout.paired & (low < log_w) & (log_w < high)
         share = np.where(shown, np.minimum(10 * zeta / (high - low + 1e-300), 1), 1).repeat(2)
-        log_w = np.append(log_w.repeat(2), np.full(count - len(share), np.inf))
-        levels = np.mean([np.exp(2 * np.interp(log_w, *level)) for level in self._levels], axis=0)
+        fastest = np.full(count - len(share), max(np.log(w * np.maximum(1, zeta)).max(), high))
+        log_w = np.append(log_w.repeat(2), fastest)
+        levels = np.median([np.exp(2 * np.interp(log_w, *level)) for level in self._levels], axis=0)
         return np.asarray(levels * np.append(share, np.ones(count - len(share))))
 
     def _cost(self, coefficients: Array, ridge: float) -> float:
