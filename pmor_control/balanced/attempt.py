@@ -17,6 +17,7 @@ from ..following.copies import PlantCopy
 from ..following.samples import Sample, Sampler
 from ..guarantees.checks import member_points
 from ..guarantees.supply import Supply
+from .decades import hidden_decades
 from .draft import BalancedPlan, Draft
 from .fixed import FixedPlan
 from .goal import Goal
@@ -87,6 +88,12 @@ class Attempt:
                 firsts[k].model.at(point), reference, same, partial(copy.solved, sample, same)
             )
 
+        def change(zero: Array, point: Array) -> float:
+            other = firsts[0].model.at(point).continuous()
+            return firsts[0].reference(zero, sampler.measure).error(other, np.ones(other.D.shape))
+
+        # Pieces have been placed by the response already.
+        hard = np.vstack([hard, hidden_decades(copy.box, change)]) if count == 1 else hard
         solved = copy.pieces[0].origin is not None
         for turn in range(_VALIDATIONS):
             members, more = plan.members(), np.vstack([hard, copy.fresh_points(turn)])

@@ -78,8 +78,8 @@ def _shortfall(attempt: Attempt, goal: Goal) -> str:
         )
     elif max(first.sampled for first in attempt.firsts) > asked / 2:
         remedy = (
-            "The plant has too many resonances, or its own solves round by this much. Narrow the "
-            "range or the band"
+            "The plant's own solves round by this much, as on a very fine mesh or a very soft "
+            "mount, or it has too many resonances. Coarsen the mesh, narrow the range or the band"
         )
     else:
         remedy = (

@@ -178,7 +178,8 @@ class ParameterBox:
         except Exception as error:
             call = "state, " * len(state) + (", ".join(f"{n}=..." for n in self.names) or "p")
             raise ReductionError(
-                f"{name} raised {type(error).__name__} at {self.describe(point)}: {error}. "
+                f"{name} raised {type(error).__name__} at {self.describe(point)}: "
+                f"{str(error).rstrip('.')}. "
                 f"It is called as f({call}) and must work on all of {self.p_range}."
             ) from error
 

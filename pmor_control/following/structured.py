@@ -9,13 +9,14 @@ from functools import partial
 import numpy as np
 
 from ..core.arrays import Array
+from ..core.errors import ReductionError
 from ..core.functions.piecewise import Cells
 from ..core.linalg.cholesky import Cholesky
 from ..core.linalg.modes import usual_rounding
 from ..core.linalg.norms import Reference
 from ..core.linalg.system import System
 from ..core.parallel import Workers
-from ..plants.checked import CheckedPlant, Origin
+from ..plants.checked import NO_DYNAMICS, CheckedPlant, Origin
 from ..structures.definiteness import stability_argument
 from ..structures.form import Layout, ParametricPencil, UnsuitedError
 from ..structures.local import Judge, local_model
@@ -71,6 +72,15 @@ def projected_copy(
     `StructureSearch.run`; the affine form may take that many `samples`."""
     box, cholesky = sampler.box, Cholesky()
     large = ParametricPencil.of(sampler.factory, layout, samples)
+    B, C = (np.asarray(large.form.matrices[name].terms) for name in "BC")
+    if not (B.any() and C.any()):
+        raise ReductionError(NO_DYNAMICS)
+    undamped = layout.kinematics and not any(term.count_nonzero() for term in large.powers[1].terms)
+    if undamped and np.isinf(sampler.measure.band[1]):
+        raise ReductionError(
+            "The plant has no damping, so each of its modes has an infinite peak and none can be "
+            "dropped. Give it a damping such as D = a M + b K, or give a band."
+        )
     argument, judge = stability_argument(large, cholesky), partial(_judge, sampler.measure, match)
     search = StructureSearch(large, judge, cholesky, workers)
     error = search.run(accuracy, first)

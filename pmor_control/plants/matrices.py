@@ -129,6 +129,9 @@ def as_system(sys: Any, static: bool = False) -> tuple[System, Signals]:
             f"but it is a {type(sys).__name__}{length}.{hint}"
         )
     A, B, C, D, E = (*sys, None, None)[:5]
+    shapes = [getattr(matrix, "shape", None) for matrix in (A, B, C, E)]
+    if all(shapes) and shapes[0] == shapes[1] == shapes[2] != shapes[3]:
+        raise ReductionError("For (M, D, K, B, C), return pmor.second_order(M, D, K, B, C).")
     A = square_matrix(A, "A")
     order = A.shape[0]
     if not (order or static):

@@ -60,6 +60,8 @@ class Local:
     """A small `system` with the plant's response at one point."""
 
     system: System
+    noise: float
+    """The error that rounding in the plant's own stiffness may cause."""
     shift: float
     """A rate among the slowest, at which the pencil is definite."""
     directions: Array
@@ -102,8 +104,13 @@ def local_model(
         system = modal.system().at(modal.plant.box.center)
         truth = judge.reference(system)
         error, omega = (np.inf, shift) if before is None else judge.error(truth, before)
-        if stuck or error <= (accuracy(truth) if callable(accuracy) else accuracy):
-            return Local(system, lowest, *_directions(space, modal, truth, judge.match))
+        done = stuck or error <= (accuracy(truth) if callable(accuracy) else accuracy)
+        # Progress that slows down may have reached the plant's own rounding.
+        noise = 0.0
+        if done or error > errors[-1] / 2:
+            noise = judge.error(truth, space.blurred(modal).system().at(modal.plant.box.center))[0]
+        if done or error <= noise:
+            return Local(system, noise, lowest, *_directions(space, modal, truth, judge.match))
         if system.order > LARGEST_BASIS:
             raise UnsuitedError("It has too many lightly damped modes for real shifts.")
         # A shift near the worst frequency helps where the poles are real, and not at resonances.

@@ -7,19 +7,21 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy.linalg
 
-from ..core.arrays import Array, Matrix
+from ..core.arrays import EPS, Array, Matrix
 from ..core.functions.affine import AffineForm, AffineMatrix
 from ..core.linalg.definite import symmetric_part
 from ..core.linalg.pencil import seems_symmetric
 from ..core.linalg.subspaces import Subspace
 from ..plants.parametric import ParametricSystem
-from .definiteness import ROUNDING
 from .form import ParametricPencil
 
 _INDEPENDENT = 1e-10  # a vector with a smaller new part brings only the rounding of its solve
 # A direction without mass gets this share of the heaviest one's, in units of their stiffness.
 # That is a mode 300,000 times faster than the slowest, and so a static gain to any user.
 _LIGHTEST = 1e-11
+_RIGID = 20 * EPS  # of a mode's stiffness without any cancellation: rounding leaves a share of this
+_SLOW = 8  # modes that rounding can move: the faster ones are far stiffer
+_SCATTER = 3.0  # standard deviations of a sum of rounding errors
 _ONE_BY_ONE = 4  # vectors, up to which SciPy's product with each is quicker than that with all
 
 
@@ -82,6 +84,20 @@ class Projection:
                 total += pair[adjoint] @ own[rows]
         return total
 
+    def blurred(self, modal: Modal) -> Modal:
+        """`modal`, with its slowest modes stiffened by what rounding typically moves them by.
+
+        On a fine mesh a slow mode's stiffness is the small sum of many large terms.
+        """
+        count, (K, *_) = min(self.size, _SLOW), modal.plant.powers
+        slow = np.argsort(modal.plant.at(modal.plant.box.center).P[0].diagonal())[:count]
+        shares = self._diagonals[0][:, None] * (self._space.basis @ modal.modes[:, slow]) ** 2
+        change = np.zeros(self.size)
+        change[slow] = _SCATTER * EPS * np.linalg.norm(shares, axis=0) * ~modal.rigid[slow]
+        form = modal.plant.form
+        form = replace(form, matrices=form.matrices | {"P0": K.plus(np.diag(change))})
+        return replace(modal, plant=ParametricPencil(form))
+
     def modal(self, shift: float) -> Modal:
         """The projection in the undamped modes at the centre. `shift` is a slow rate."""
         plant, powers = self.plant, []
@@ -102,11 +118,9 @@ class Projection:
         free, masks = np.ones(self.size, dtype=bool), []
         for k, diagonal in enumerate(self._diagonals):
             own = np.abs(np.diagonal(powers[k].terms, axis1=1, axis2=2)).max(axis=0)
-            free &= own <= ROUNDING * diagonal.max() * (modes**2).sum(axis=0)
+            free &= own <= _RIGID * diagonal.max() * (modes**2).sum(axis=0)
             slow = np.flatnonzero(free)
-            free[slow] = (
-                own[slow] <= ROUNDING * diagonal @ (self._space.basis @ modes[:, slow]) ** 2
-            )
+            free[slow] = own[slow] <= _RIGID * diagonal @ (self._space.basis @ modes[:, slow]) ** 2
             powers[k] = replace(powers[k], terms=powers[k].terms * np.outer(~free, ~free))
             masks.append(free.copy())
         B, C, D = (plant.form.matrices[name] for name in "BCD")

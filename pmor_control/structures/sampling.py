@@ -30,6 +30,8 @@ from .projection import Modal, Projection
 
 _MOST_CLEAN = 8  # points in a row; each is the worst of many by its residual, so more add little
 _FAR_OFF = 0.1  # a model this wrong between known points has not caught how the plant changes
+_STALLS = 3  # steps that gain nothing, after which the directions that are left are rounding
+_COHERENT = 100.0  # times the usual rounding, on a regular mesh whose entries all round alike
 _CANDIDATES = 12  # for each parameter up to four, of corners and of inner points each
 _SKETCH = 60  # random sums of the equations, which give a residual's norm to a fifth
 _FINEST = 1e-11  # the rounding of a sparse solve
@@ -74,7 +76,7 @@ class StructureSearch:
     ) -> None:
         self._plant, self._workers = plant, workers
         self._shared, centre = _Shared(plant, judge, [cholesky]), plant.at(plant.box.center)
-        self._shift = first_shift(centre)
+        self._shift, self._noise = first_shift(centre), 0.0
         scales = scales_of(centre, self._shift)
         self.space = Projection(plant, scales)
         self.responses: dict[bytes, System] = {}
@@ -109,8 +111,10 @@ class StructureSearch:
                 for point, local, judge, truth in zip(points, found, judges, truths, strict=True):
                     self.responses[point.tobytes()] = local.system
                     visited.append(point)
-                    last = self._take(point, local, judge, truth, target)
-                    clean = [*clean, last] if last <= target and turn else []
+                    self._noise = max(self._noise, local.noise)
+                    reachable = max(target, self._noise)
+                    last = self._take(point, local, judge, truth, reachable)
+                    clean = [*clean, last] if last <= reachable and turn else []
                 # The more points the basis has needed, the less one that passes proves.
                 missed = len(visited) - len(clean) - 2 + bool(turn and last > _FAR_OFF)
                 needed = max(needed, min(missed, _MOST_CLEAN // 2))
@@ -121,7 +125,7 @@ class StructureSearch:
             target,
             np.reshape(visited[len(visited) - len(clean) :], (-1, box.dim)),
         )
-        return max(clean, default=0.0) + target
+        return max(clean, default=0.0) + max(target, self._noise)
 
     def _take(
         self, point: Array, local: Local, judge: Judge, truth: Reference, target: float
@@ -135,20 +139,24 @@ class StructureSearch:
             return first
         energy = symmetric_part(self._plant.at(point).at(local.shift))
         self._extend(local.touched)
+        stalls = 0
         while error > target / 2:
             rest = local.directions - self._nearest(energy @ local.directions, point, local.shift)
             sizes, turns = np.linalg.eigh(rest.T @ (energy @ rest))
             # The error goes with these squared lengths, so they show how many directions it takes.
             wanted = sizes >= sizes[-1] * min(target / min(error, 1.0) / 10, 0.1)
-            if not (self._extend(rest @ turns[:, wanted]) or self._extend(local.rigid)):
-                break
+            self._extend(rest @ turns[:, wanted])
+            if stalls:
+                self._extend(local.rigid)
             before, error = error, judge.error(truth, self.model.at(point))[0]
-            if sizes[-1] <= 0 or (error <= target and error > before / 2):
+            stalls += error > before / 2
+            if stalls > (_STALLS if error > target else 0):
                 break
-        if error > 3 * target:
+        if error > max(3 * target, _COHERENT * local.noise):
             raise UnsuitedError(
                 f"Rounding keeps a projection from coming within {error:.0e} of it."
             )
+        self._noise = max(self._noise, error * (error > target))
         return first
 
     def _extend(self, vectors: Array) -> int:

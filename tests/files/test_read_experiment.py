@@ -263,3 +263,9 @@ def test_silverbox_reads_as_published(data_folder):
     expected = np.loadtxt(path, delimiter=",", skiprows=1, usecols=(0, 1))
     np.testing.assert_array_equal(np.vstack([experiment.u, experiment.y]).T, expected)
     np.testing.assert_allclose(experiment.t, np.arange(len(expected)) / 610.35)
+
+
+def test_an_instruments_mark_for_over_range_gets_a_warning(tmp_path):
+    (file := tmp_path / "scope.csv").write_text("t,u,y\n0,1,2\n1,1,9.9E+37\n2,1,3\n")
+    with pytest.warns(pmor.ReductionWarning, match="'y' .* out of range"):
+        assert pmor.read_experiment(file, 1).y[0, 2] == 3

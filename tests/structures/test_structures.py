@@ -128,6 +128,33 @@ def test_a_structure_that_buckles_is_not_called_stable():
     assert not family.certificate.proven and family[8e6].poles().real.max() > 100
 
 
+def test_a_range_from_zero_is_checked_over_the_decades_that_it_hides():
+    def matrices(p):
+        M, D, K, B, C = clamped(1)
+        return M, D + p * sp.diags_array(FORCE), K, B, C
+
+    family = reduced(matrices, (0, 1e9), tol=3e-3)
+    assert max(error(family, matrices, p) for p in (2e3, 1e4, 1e5)) <= 3e-3
+
+
+def test_a_mesh_that_rounds_by_more_than_tol_gets_a_warning():
+    n = 3000  # central differences for a pinned beam, whose first mode is at pi^2 rad/s
+    second = (n + 1) ** 2 * sp.diags_array([-1.0, 2.0, -1.0], offsets=[-1, 0, 1], shape=(n, n))
+    M, K, load = sp.eye_array(n), second @ second, np.ones(n) / n**0.5
+    with pytest.warns(pmor.ReductionWarning, match="very fine mesh"):
+        family = reduced(lambda p: (M, 0.1 * M, p * K, load, load))
+    assert abs(family[1].poles()).min() == pytest.approx(np.pi**2, rel=1e-2)
+
+
+def test_slips_with_a_structure_are_named():
+    with pytest.raises(pmor.ReductionError, match="no damping"):
+        reduced(lambda p: (MASS, 0 * MASS, *clamped(p)[2:]))
+    with pytest.raises(pmor.ReductionError, match="B or C is zero"):
+        reduced(lambda p: (*clamped(p)[:3], 0 * FORCE, SENSOR))
+    with pytest.raises(pmor.ReductionError, match="second_order"):
+        pmor.reduce(clamped, RANGE)
+
+
 def test_many_conductivities():
     n, names = 34, [f"k{j}" for j in range(6)]
     step = sp.diags_array([1.0, -1.0], offsets=[0, 1], shape=(n, n))

@@ -63,6 +63,9 @@ class Rows(Mapping[Label, int]):
                     "or export with FORMAT=MATRIX INPUT."
                 )
             return "is no pair. Give a node and a direction, as in rows[12, 3]."
+        known = {other[1] for other in self.labels if isinstance(other, tuple)}
+        if isinstance(label, tuple) and label[-1] not in known:
+            return f"has no row. The model's directions are {sorted(known, key=str)}."
         return "has no row: it is fixed, tied to others, or not in the model."
 
 

@@ -6,10 +6,12 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from ...core.arrays import real_number
-from ...core.errors import ReductionError
+from ...core.errors import ReductionError, warn
 from ...experiments.experiment import Experiment
 from .columns import read_table, recording_file
 from .request import Request, column_keys
+
+_OVER_RANGE = (9.9e37, 9.91e37)  # SCPI's numbers for infinity and for no number
 
 
 def read_experiment(
@@ -63,6 +65,12 @@ def read_experiment(
     request = Request(clock + u + y, dt is None, decimal)
     found = read_table(recording_file(path, "Experiment"), request, sheet)
     columns = [series.values for series in found]
+    for series in found:
+        if np.isin(np.abs(series.values), _OVER_RANGE).any():
+            warn(
+                f"{series.name!r} in {os.fspath(path)} holds 9.9e37, which instruments save for a "
+                "sample that is out of range. Delete those rows, or record with a wider range."
+            )
     t = columns.pop(0) if dt is None else real_number(dt, "dt") * np.arange(columns[0].shape[-1])
     try:
         signals = np.vstack(columns[: len(u)]), np.vstack(columns[len(u) :])

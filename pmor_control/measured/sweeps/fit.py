@@ -95,14 +95,16 @@ class SweepFit:
         return replace(self, coefficients=better)
 
     def _uncrossed(self) -> SweepFit:
-        """Two close poles may have changed places between the points, which no point shows."""
+        """Two close poles may have changed places or roles between the points, unseen."""
         design, paired = self.moving.values(self.data.points), self.layout.paired
         settings = np.tensordot(design, self.coefficients, 1)
         places, crossed = settings[..., :2].copy(), False
-        for own in places[1:]:
-            gaps = places[0, :, None] - own
-            costs = np.abs(gaps[..., 0]) / np.exp(places[0, :, 1:]) + np.abs(gaps[..., 1])
-            taken = linear_sum_assignment(costs**2 + 1e9 * (paired[:, None] != paired))[1]
+        C = Expansion(self.tied, self.outputs).values(self.data.points)[..., : 2 * len(paired)]
+        sizes = np.linalg.norm(C.reshape(*C.shape[:2], -1, 2), axis=(1, 3)) + 1e-300
+        for own, size in zip(places[1:], sizes[1:], strict=True):
+            gaps, ratios = places[0, :, None] - own, np.log(sizes[0, :, None] / size)
+            costs = (gaps[..., 0] / np.exp(places[0, :, 1:])) ** 2 + gaps[..., 1] ** 2 + ratios**2
+            taken = linear_sum_assignment(costs + 1e9 * (paired[:, None] != paired))[1]
             own[:], crossed = own[taken], crossed or bool(np.any(np.diff(taken) < 0))
         if not crossed:
             return self
