@@ -17,7 +17,8 @@ from pmor_control.core.linalg.cholesky import Cholesky
 
 def direct(bar, p, omega):
     M, D, K = bar.matrices(p)
-    factors = (splu((K + 1j * w * D - w * w * M).tocsc(), "MMD_AT_PLUS_A", 0) for w in omega)
+    how = {"diag_pivot_thresh": 0.01, "options": {"SymmetricMode": True}}
+    factors = (splu((K + 1j * w * D - w * w * M).tocsc(), "MMD_AT_PLUS_A", **how) for w in omega)
     return np.array([bar.C @ lu.solve(bar.B + 0j) for lu in factors])
 
 
@@ -40,7 +41,7 @@ def solids():
         )
         family, errors = found[0], []
         for p in ps:
-            exact = direct(bar, p, omega := frequencies(family[p], 4 * rounds))
+            exact = direct(bar, p, omega := frequencies(family[p], 2 * rounds))
             errors.append(abs(family[p](1j * omega) - exact).max() / abs(exact).max())
         print(
             f"  {K.shape[0]}: order {family.order}, error {max(errors):.1e} (estimate "

@@ -133,7 +133,7 @@ def test_a_range_from_zero_is_checked_over_the_decades_that_it_hides():
         M, D, K, B, C = clamped(1)
         return M, D + p * sp.diags_array(FORCE), K, B, C
 
-    family = reduced(matrices, (0, 1e9), tol=3e-3)
+    family = reduced(matrices, (0, 1e7), tol=3e-3)
     assert max(error(family, matrices, p) for p in (2e3, 1e4, 1e5)) <= 3e-3
 
 

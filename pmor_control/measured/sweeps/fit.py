@@ -31,7 +31,7 @@ _SEARCHED_POINTS = 31  # enough to place the poles; all are used in the last ste
 _DECAYS = (3.0, 1.9, 1.2)
 _FIRST_STEPS = 4  # enough to rank the starts
 _STEPS = 40  # a bound: progress nearly always ends the search before
-_PROGRESS = 0.02  # of the squared error: all further steps would not show in a plot
+_PROGRESS = 5e-3  # of the squared error: all further steps would not show in a plot
 _CLEARLY = 1.7  # in the squared error: more than what the first steps leave to gain
 _SAME = 1.05  # a feedthrough that gains less than this is fitted to the noise
 

@@ -11,6 +11,7 @@ from .singles import BEYOND_BAND, LEAST_FREQUENCIES, Single, searched
 
 _FEW_LEFT = 0.7  # a fit that spends more of the numbers than this predicts none
 SAME = 1.1  # errors that differ by less are within the scatter of a hundred left-out samples
+_NOISY = 3.0  # times the roughness, whose median runs below the noise's RMS
 _UNEXPLAINED = 0.1  # a larger error that is no noise may be many modes, of which each adds little
 
 
@@ -44,7 +45,7 @@ class OrderTrial:
             best = min(best, self.error(order))
             earlier = [self.error(k) for k in self.orders if k <= min(order / 1.4, order - 4)]
             settled = min(earlier, default=np.inf) <= SAME * best
-            if best <= enough or (settled and best < max(_UNEXPLAINED, min(3 * self._noise, 0.9))):
+            if best <= enough or (settled and best < max(_UNEXPLAINED, min(_NOISY * self._noise, 0.9))):
                 break
         return float(best)
 
@@ -60,5 +61,8 @@ class OrderTrial:
             return self.lowest(SAME * min(map(self.error, self.orders)))
         if len(top) < 3 or errors[0] > max(1.02 * min(errors), enough):
             return top[-1]
+        # What is left may be fine detail that vector fitting misses, and no noise.
+        if self._noise and min(errors) > max(_NOISY * self._noise, enough):
+            return top[-1]
         best = self.least_error(enough)
-        return top[-1] if best > max(_UNEXPLAINED, 3 * self._noise) else self.lowest(1.02 * best)
+        return top[-1] if best > max(_UNEXPLAINED, _NOISY * self._noise) else self.lowest(1.02 * best)
