@@ -73,8 +73,8 @@ def peers():
     def by(reduce):
         return reduce().transfer_function.freq_resp(omega).ravel()
 
+    print(f"  pmor.reduce: error {abs(member(1j * omega) - exact).max() / abs(exact).max():.1e}")
     for name, work in {
-        "pmor.reduce": lambda: member(1j * omega),
         "the 4 strongest of 20 modes": modal,
         "SOR-IRKA": partial(by, lambda: SORIRKAReductor(model).reduce(4, maxit=10)),
         "SOBT": partial(by, lambda: SOBTpReductor(model).reduce(4)),

@@ -56,9 +56,10 @@ class Units:
         if self.decibels:
             bottom, top = min(tops) + 20 * np.log10(deepest), max(tops) + 6
         else:
-            ax.set_yscale("log")
+            low, high = ax.dataLim.intervaly
+            ax.set_yscale("log" if high > 4 * low else "linear")
             bottom, top = min(tops) * deepest, max(tops) * 2
-        if ax.get_ylim()[0] < bottom:
+        if ax.get_ylim()[0] < bottom and (self.decibels or ax.get_yscale() == "log"):
             ax.set_ylim(bottom, top)
 
     def label_phase(self, ax: Any, omega: Array) -> None:

@@ -45,7 +45,9 @@ class OrderTrial:
             best = min(best, self.error(order))
             earlier = [self.error(k) for k in self.orders if k <= min(order / 1.4, order - 4)]
             settled = min(earlier, default=np.inf) <= SAME * best
-            if best <= enough or (settled and best < max(_UNEXPLAINED, min(_NOISY * self._noise, 0.9))):
+            if best <= enough or (
+                settled and best < max(_UNEXPLAINED, min(_NOISY * self._noise, 0.9))
+            ):
                 break
         return float(best)
 
@@ -65,4 +67,6 @@ class OrderTrial:
         if self._noise and min(errors) > max(_NOISY * self._noise, enough):
             return top[-1]
         best = self.least_error(enough)
-        return top[-1] if best > max(_UNEXPLAINED, _NOISY * self._noise) else self.lowest(1.02 * best)
+        return (
+            top[-1] if best > max(_UNEXPLAINED, _NOISY * self._noise) else self.lowest(1.02 * best)
+        )
