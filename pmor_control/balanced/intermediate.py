@@ -97,11 +97,12 @@ def intermediate(
         if not (converged or fits or supply or system.dt) and storage is not None:
             judge = partial(measure.at, rounding=rounding)
             pair = two_sided(large, model, judge, accuracy, workers)
+            pair = pair if pair and pair.error < error else None
     if whole := whole or origin is not None:
         model = large.project(np.eye(large.order), np.eye(large.order), large.E is None)
         error = origin.error if origin else 0.0
     (model, R), points = model.normalised(), box.survey(4 * box.dim, seed=11)
-    if pair := pair if pair is not None and pair.error < error else None:
+    if pair:
         model, error = pair.model, pair.error
     basis = None if whole or not goal.fixed else found.basis
 

@@ -112,7 +112,7 @@ class StructureSearch:
                     self.responses[point.tobytes()] = local.system
                     visited.append(point)
                     self._noise = max(self._noise, local.noise)
-                    reachable = max(target, self._noise)
+                    reachable = min(max(target, self._noise), _FAR_OFF)
                     last = self._take(point, local, judge, truth, reachable)
                     clean = [*clean, last] if last <= reachable and turn else []
                 # The more points the basis has needed, the less one that passes proves.
@@ -121,10 +121,8 @@ class StructureSearch:
                 if len(clean) >= needed:
                     break
                 points = self._worst(max(needed - len(clean), 1), turn, np.array(visited))
-        self.target, self.untrained = (
-            target,
-            np.reshape(visited[len(visited) - len(clean) :], (-1, box.dim)),
-        )
+        self.target = target
+        self.untrained = np.reshape(visited[len(visited) - len(clean) :], (-1, box.dim))
         return max(clean, default=0.0) + max(target, self._noise)
 
     def _take(
