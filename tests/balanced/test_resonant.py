@@ -24,9 +24,11 @@ def test_low_rank_factors_give_the_hankel_singular_values():
 
 
 def test_the_order_follows_the_response_and_not_the_number_of_modes(monkeypatch):
-    monkeypatch.setattr(intermediate, "LARGEST_BASIS", 150)
+    monkeypatch.setattr(intermediate, "LARGEST_BASIS", 60)
+    calls, two_sided = [], intermediate.two_sided
+    monkeypatch.setattr(intermediate, "two_sided", lambda *a: calls.append(1) or two_sided(*a))
     family = pmor.reduce(lambda p: pmor.examples.synthetic(p, states=2000), (0.08, 1))
-    assert family.order <= 30 and family.certificate.proven
+    assert calls and family.order <= 30 and family.certificate.proven
     for p in (0.08, 0.1, 0.4, 1):
         H = exact(p, 2000)
         assert abs(family[p](1j * OMEGA) - H).max() <= 1e-3 * abs(H).max()
