@@ -3,6 +3,7 @@ import importlib
 import os
 import pkgutil
 import re
+from importlib.util import find_spec
 from pathlib import Path
 
 import matplotlib.pyplot as plt
@@ -16,8 +17,9 @@ PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
 
 def blocks(page):
-    """Those marked "python data" read the public data, and run only where that is at hand."""
-    tag = "python(?: data)?" if Path(os.environ.get("PMOR_DATA") or "/none").is_dir() else "python"
+    """Those marked "python data" run only with the public data, and the extra that reads it."""
+    at_hand = Path(os.environ.get("PMOR_DATA") or "/none").is_dir() and find_spec("matio")
+    tag = "python(?: data)?" if at_hand else "python"
     return re.findall(rf"^```{tag}\n(.*?)^```", page.read_text("utf-8"), re.M | re.S)
 
 

@@ -24,6 +24,7 @@ _CORNERS = 16
 # States times solves that the check of a guided large plant may take: a tenth of its reduction.
 _SOLVED_STATES = 40_000
 _ROOMY = 8  # parameters, beyond which inner points are all alike and the corners matter
+_CLIMBS = (5, 2)  # starts among the corners; fewer where a member of a large model is costly
 _SLOW_CALLS = 10_000  # states, from which a call of the factory costs as much as several solves
 # Frequencies of a first sweep: two to a decade for most plants, after which a projection guides.
 _SWEEP = 14
@@ -85,10 +86,16 @@ class LastCheck:
         points = np.vstack([corners, fresh, *([] if more is None else [more])])
         found = self._all(points, _SOLVED_STATES // (order * len(points)))
         if len(corners) < 2**box.dim and not swept:
-            at_corners = (c for c in found if np.all((c.point == box.low) | (c.point == box.high)))
-            for start in sorted(at_corners, key=lambda check: -check.error)[
-                : 3 - (box.dim > _ROOMY)
-            ]:
+            # One weak part among strong ones is often worst, and far from any typical corner.
+            alone = np.eye(box.dim, dtype=bool)
+            found += self._all(np.where(np.vstack([alone, ~alone]), box.high, box.low))
+            at_corners = {
+                check.point.tobytes(): check
+                for check in found
+                if np.all((check.point == box.low) | (check.point == box.high))
+            }
+            starts = _CLIMBS[order > SMALL and box.dim > _ROOMY]
+            for start in sorted(at_corners.values(), key=lambda check: -check.error)[:starts]:
                 found += self._climb(start)
         if self.guide and order > SMALL:
             # Few points, or none, have had a solve. The ends and the worst places get one.

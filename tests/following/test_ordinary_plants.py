@@ -1,5 +1,6 @@
 """Factories as engineers write them. Every error is against the factory's own output."""
 
+import itertools
 import re
 
 import control as ct
@@ -292,6 +293,21 @@ def test_the_order_of_the_names_changes_nothing():
     first, second = (pmor.reduce(plant, {k: ranges[k] for k in names}) for names in ("abc", "cab"))
     assert first.order == second.order
     assert first.error_estimate == pytest.approx(second.error_estimate, rel=1e-5, abs=1e-12)
+
+
+@pytest.mark.slow
+def test_a_few_weak_parts_among_strong_ones_are_found():
+    names = [f"k{j:02}" for j in range(10)]
+
+    def plant(**k):
+        links = np.repeat([k[name] for name in names], 5) * 2500
+        step = np.eye(50, 49) - np.eye(50, 49, -1)
+        return -step.T @ (links[:, None] * step), np.ones((49, 1)), np.ones((1, 49)) / 49
+
+    family, omega = pmor.reduce(plant, dict.fromkeys(names, (0.1, 10))), np.geomspace(0.01, 1e4, 40)
+    for weak in itertools.combinations(names, 2):
+        p = {name: 0.1 if name in weak else 10.0 for name in names}
+        assert peak_error(plant(**p), family[p], omega) <= 1.02 * family.error_estimate
 
 
 def test_the_worst_of_many_corners_is_found():
