@@ -12,18 +12,12 @@ from ..core.linalg.norms import Reference
 from ..core.linalg.subspaces import orthonormal
 from ..core.linalg.system import System
 from ..core.parallel import Workers
-from ..core.parameters import ParameterBox
 from ..plants.parametric import ParametricSystem
 from .truncation import Truncation
 
 _KEPT_WEIGHT = 100.0  # ranks modes that are not stable above all others
 _GROWTH = 1.1  # wastes a tenth of the states at most, in few trials
 _SCANNED = 64  # points: eigenvalues of the small model, in about a tenth of a second
-
-
-def spanning_points(box: ParameterBox, seed: int) -> Array:
-    """For more than four parameters, as many as for four: a compression then seldom succeeds."""
-    return box.survey(3 * min(box.dim, 4), seed, corners=16)
 
 
 def compressed(
@@ -42,7 +36,7 @@ def compressed(
     model, box, rounding = truncation.model, truncation.model.box, truncation.rounding
     if any(len(balanced.stable.right) < model.order for _, balanced in balancings):
         return model, 0.0  # Modes at z = -1 are outside the balanced directions.
-    points = spanning_points(box, 12)
+    points = box.survey(3 * box.dim, seed=12)
     references = workers.map(reference, points)
     ranking = list(range(len(points)))
 

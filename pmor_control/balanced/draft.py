@@ -19,7 +19,7 @@ from ..guarantees.equations import fit_axes
 from ..guarantees.inequality import Inequality
 from ..guarantees.storage import joint_certificate
 from ..guarantees.supply import Supply
-from .compression import compressed, spanning_points
+from .compression import compressed
 from .goal import Goal
 from .intermediate import Intermediate
 from .order import OrderSearch
@@ -28,6 +28,8 @@ from .truncation import Truncation
 
 # A member of a model up to this order takes little longer than python-control's constructor.
 _WORTH_COMPRESSING = 12
+# Parameters whose corners a survey covers. With more, a compression could be wrong at the others.
+_SURVEYED = 6
 
 
 class Draft:
@@ -96,8 +98,8 @@ class Draft:
         truncation = replace(truncation, criteria=table, enough=enough, matched=first.matched)
         self._spent, self._pending = first.error, first.unstable_at
 
-        if model.order > _WORTH_COMPRESSING or first.artefacts:
-            points = np.vstack([spanning_points(box, 10), first.unstable_at[:2]])
+        if (model.order > _WORTH_COMPRESSING and box.dim <= _SURVEYED) or first.artefacts:
+            points = np.vstack([box.survey(3 * box.dim, seed=10), first.unstable_at[:2]])
             balancings = workers.map(truncation.balance, points, "Balancing")
             accuracy = first.share * self._needed(balancings)
             if first.artefacts:
