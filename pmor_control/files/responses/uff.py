@@ -80,9 +80,14 @@ def read_uff(file: Path, inputs: object, outputs: object, units: Units) -> Sweep
     return Sweep(axes[0], response, Signals(tuple(u), tuple(y)))
 
 
+def _method(content: Any, name: str, earlier: str) -> Any:
+    """pyuff has renamed its methods, and drops the `earlier` names in version 3."""
+    return getattr(content, name, None) or getattr(content, earlier)
+
+
 def _headers(file: Path, content: Any) -> dict[int, dict[str, Any]]:
     """The headers of the frequency responses, or else of the transmissibilities, by record."""
-    types = list(content.get_set_types())
+    types = list(_method(content, "get_dataset_types", "get_set_types")())
     # pyuff passes over a record that has lost one of its ends, and all after it.
     data = file.read_bytes()
     paired = len(re.findall(rb"    -1(?:[\r\n]| {74}|\Z)", data)) == 2 * len(types)
@@ -105,8 +110,9 @@ def _headers(file: Path, content: Any) -> dict[int, dict[str, Any]]:
 
 
 def _read(file: Path, content: Any, index: int, header_only: bool = False) -> dict[str, Any]:
+    read = _method(content, "read_datasets", "read_sets")
     try:
-        return dict(content.read_sets(index, header_only=header_only))
+        return dict(read(index, header_only=header_only))
     except Exception as error:  # pyuff raises nothing more specific.
         raise ReductionError(
             f"Record {index + 1} of {file} is damaged: its {'header' if header_only else 'data'} "
