@@ -121,14 +121,17 @@ class Refinement(ABC):
                 trial[:functions, :, : self._free] += (step / scales).reshape(
                     functions, -1, self._free
                 )
-                reached = self._cost(trial, ridge) + weight * self._doubt(trial)
-                if reached < cost:
+                gain = cost - self._cost(trial, ridge) - weight * self._doubt(trial)
+                if gain > 0:
                     break
                 damping *= 8
             else:
                 break
-            coefficients, damping = trial, max(damping / 6, 1e-12)
-            if reached > (1 - progress) * cost:
+            # A step that gains little of what it promised went too far, and is no sign of the end.
+            promised = step @ (gradient / scales + damping * step)
+            change = max(1 - (2 * min(gain / promised, 1) - 1) ** 3, 1 / 6)  # Nielsen's rule
+            coefficients, damping = trial, max(damping * change, 1e-12)
+            if max(gain, promised) < progress * cost:
                 break
         return coefficients
 

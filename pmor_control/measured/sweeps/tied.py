@@ -17,6 +17,9 @@ from ..sections import Layout
 from .data import Curve, SweepData
 
 _LINEAR = 3.0  # the expected slope of a setting: poles may move by a few decades over the range
+_CANCELLED = (
+    1e-6  # of the data's squares: a smaller cost is too near the normal equations' rounding
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,6 +66,7 @@ class TiedOutputs(Refinement):
         self._decay = decay
         self._roughness = self._decay ** tied.degrees.sum(axis=1)
         self._levels = [_log_levels(c) for c in data.curves[:: 1 + len(data.curves) // 5]]
+        self._total = float((data.targets.rows**2).sum())
         self._last: tuple[bytes, Array, Array] | None = None
 
     def _motion(self) -> Array:
@@ -130,7 +134,10 @@ class TiedOutputs(Refinement):
         return np.asarray(levels * np.append(share, np.ones(count - len(share))))
 
     def _cost(self, coefficients: Array, ridge: float) -> float:
-        solution = self._solve(coefficients, ridge)
+        solution, right = self._solve(coefficients, ridge), self._products(coefficients)[1]
+        explained = np.vdot(solution.outputs.swapaxes(1, 2), right)
+        if (rest := self._total - explained) > _CANCELLED * self._total:
+            return float(rest)
         return float((self.errors(coefficients, solution.outputs) ** 2).sum() + solution.penalty)
 
     def _linearise(
