@@ -224,3 +224,13 @@ def test_channels_are_matched_by_name():
     sweeps = measure(response, [1, 1.5, 2, 2.5], WIDE, outputs=["x", "y"])
     sweeps[1] = FrequencyExperiment(sweeps[1].response[["y", "x"], :], 1.5)
     assert DataDrivenReducer(sweeps).reduce().residuals.max() < 0.02
+
+
+def test_a_kink_between_the_sweeps_is_reported():
+    def kinked(s, p):
+        return mode(s, 2 + abs(p - 0.45), 0.05)
+
+    with pytest.warns(ReductionWarning, match="a fit to it alone by 1%.*kink"):
+        DataDrivenReducer(
+            measure(kinked, np.linspace(0, 1, 11), np.geomspace(0.1, 20, 300))
+        ).reduce()

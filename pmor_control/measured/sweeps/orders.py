@@ -1,18 +1,30 @@
 """The order that sweeps support, by how well fits of single ones predict frequencies they lack."""
 
+from collections.abc import Sequence
 from functools import cache
 
 import numpy as np
 
 from ..section_fit import rising_orders
 from ..sections import Layout
-from .data import SweepData, roughness
+from .data import Curve, SweepData, roughness
 from .singles import BEYOND_BAND, LEAST_FREQUENCIES, Single, searched
 
 _FEW_LEFT = 0.7  # a fit that spends more of the numbers than this predicts none
 SAME = 1.1  # errors that differ by less are within the scatter of a hundred left-out samples
 _NOISY = 3.0  # times the roughness, whose median runs below the noise's RMS
 _UNEXPLAINED = 0.1  # a larger error that is no noise may be many modes, of which each adds little
+
+
+def error_alone(curves: Sequence[Curve], layout: Layout) -> float:
+    """The relative error of a fit to each curve, at every fourth frequency, which it lacks."""
+    misfits, sizes = [], []
+    for curve in curves:
+        left_out = np.arange(len(curve.omega)) % 4 == min(2, len(curve.omega) - 1)
+        fit = Single.of(curve[~left_out].thinned(searched(layout.order)), layout)
+        misfits.append(fit.misfit(curve[left_out]))
+        sizes.append(curve[left_out].norm)
+    return float(np.linalg.norm(misfits) / (np.linalg.norm(sizes) or 1.0))
 
 
 class OrderTrial:
@@ -30,13 +42,7 @@ class OrderTrial:
         self._noise = float(np.mean(levels)) * (count >= LEAST_FREQUENCIES)
 
     def _error(self, order: int) -> float:
-        layout, misfits, sizes = Layout.around(order, self._band, BEYOND_BAND), [], []
-        for curve in self._curves:
-            left_out = np.arange(len(curve.omega)) % 4 == min(2, len(curve.omega) - 1)
-            fit = Single.of(curve[~left_out].thinned(searched(order)), layout)
-            misfits.append(fit.misfit(curve[left_out]))
-            sizes.append(curve[left_out].norm)
-        return float(np.linalg.norm(misfits) / (np.linalg.norm(sizes) or 1.0))
+        return error_alone(self._curves, Layout.around(order, self._band, BEYOND_BAND))
 
     def least_error(self, enough: float) -> float:
         """Raise the order until the error is `enough` or has stopped falling."""

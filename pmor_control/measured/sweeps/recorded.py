@@ -25,7 +25,8 @@ from ..guarantee import BY_CONSTRUCTION, Guaranteed, Observed, check_data, guara
 from ..section_fit import rising_orders
 from .data import SweepData, roughness, weights_for
 from .fit import SweepFit
-from .orders import SAME, OrderTrial
+from .orders import SAME, OrderTrial, error_alone
+from .singles import searched
 
 HIGHEST_CHOSEN = 100  # states; a fit of more takes minutes, which the user should ask for
 _ENOUGH = 1e-4  # a tenth of the tolerance that `reduce` has by default
@@ -34,6 +35,7 @@ _UNTESTED = (
     1.2  # times the widest test; an error that grows as the cube of the gap is then 1.7 times
 )
 _POOR = 0.1  # about a decibel, which shows in a Bode plot
+_ROUGH = 3.0  # between the values, a kink is missed by about this many times its misfit at them
 
 
 @dataclass(frozen=True, eq=False)
@@ -117,7 +119,9 @@ class MeasuredSweeps:
             notes.append("No parameter value lies between others, so none could be left out.")
         gap, doubt = self._gap(fit)
         estimate = estimate and max(estimate, doubt)
-        for finding in self._findings(residuals, left_out, result.form)[:1] or gap:
+        for finding in (
+            self._findings(residuals, left_out, result.form)[:1] or gap or self._rough(fit)
+        ):
             warn(finding)
             notes.append(finding)
         return self.assembled(result, estimate, notes)
@@ -211,6 +215,20 @@ class MeasuredSweeps:
             "is as far from the others, so the error there may be well above error_estimate. "
             "Measure there."
         ], doubt
+
+    def _rough(self, fit: SweepFit) -> list[str]:
+        """A warning where a sweep is fitted far better alone than among the others."""
+        errors = fit.problem.errors(fit.coefficients, fit.outputs)
+        if errors[k := int(errors.argmax())] <= _POOR / _ROUGH:
+            return []
+        curves = fit.data.at(np.array([k])).thinned(20 * searched(fit.layout.order)).curves
+        if errors[k] <= _ROUGH * (alone := error_alone(curves, fit.layout)):
+            return []
+        return [
+            f"The family misses {self.labels[self.data.sources[k][0]]} by {errors[k]:.0%}, and a "
+            f"fit to it alone by {alone:.0%}. The plant has a kink or a jump, or a p is inexact, "
+            "so the error may be well above error_estimate. Check each p, or split the range."
+        ]
 
     def _findings(
         self, residuals: Array, left_out: dict[int, float], form: Realization
