@@ -235,3 +235,58 @@ def test_signs_and_prefixes_in_the_names_count(tmp_path, names, value):
             pmor.read_response(file, 1)
     else:
         np.testing.assert_allclose(pmor.read_response(file, 1).response.frdata, value, atol=1e-12)
+
+
+LTSPICE = "Freq.\tV(pv)\n1.0e+003\t(2.0e+001dB,9.0e+001°)\n2.0e+003\t(-2.0e+001dB,1.8e+002°)\n"
+EXPORTS = {
+    "Bode 100": (
+        "Frequency (Hz);Trace 1: Gain: Magnitude (dB);Trace 2: Gain: Phase (°)\n"
+        "1000;20,0;90\n2000;-20;180\n"
+    ),
+    "Bode 100, impedance": (
+        "Frequency (Hz);Trace 1: Impedance: Magnitude (\u03a9);Trace 2: Impedance: Phase (°)\n"
+        "1000;10;90\n2000;0,1;180\n"
+    ),
+    "WaveForms": (
+        "#Start: 1000 Hz\n\nFrequency (Hz),Channel 1 Magnitude (dB),Channel 2 Magnitude (dB),"
+        "Channel 2 Phase (deg)\n1000,0,20,90\n2000,0,-20,180\n"
+    ),
+    "Keysight": (
+        "!Rig 4\n\nBEGIN CH1_DATA\nFreq(Hz),S21(DB),S21(DEG)\n1000,20,90\n2000,-20,180\nEND\n\n"
+    ),
+    "bars": "f (kHz),|Z| (Ohm),Phase (deg)\n1,10,90\n2,0.1,180\n",
+    "FRA4PicoScope": (
+        f"Frequency Log(Hz), Gain (dB), Phase (deg)\n3, 20, 90\n{np.log10(2000)}, -20, 180\n"
+    ),
+    "LTspice": LTSPICE.encode("cp1252"),
+    "LTspice, one step": LTSPICE.replace("\n", "\nStep Information: R=1  (Step: 1/3)\n", 1),
+    "LTspice, Cartesian": (
+        "Freq.\t-V(pv)/V(in)\n1.0e+03\t0.0e+00,1.0e+01\n2.0e+03\t-1.0e-01,0.0e+00\n"
+    ),
+}
+
+
+@pytest.mark.parametrize("maker", EXPORTS)
+def test_an_analysers_export_needs_no_arguments(read, maker):
+    check(read("a.csv", EXPORTS[maker]))
+
+
+def test_a_trace_of_ltspice_is_chosen_by_name(read):
+    content = LTSPICE.replace("\tV", "\tV(in)\tV").replace("\t(", "\t(0.0e+000dB,0.0e+000°)\t(")
+    check(read("a.csv", content, magnitude="Mag(V(pv))", phase="Phase(V(pv))"))
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        (LTSPICE + "Step Information: R=2  (Step: 2/3)\n", "line 4: another run"),
+        (LTSPICE[:-9], "line 3, column 2"),
+        (EXPORTS["Keysight"] * 2, "line 11"),
+        (EXPORTS["WaveForms"].replace("2 Phase", "3 Phase"), "ambiguous"),
+        (EXPORTS["FRA4PicoScope"].replace("Log", "ln"), "logarithms"),
+        (EXPORTS["bars"].replace("Phase", "Phase margin"), "no column 'phase'"),
+    ],
+)
+def test_what_an_export_leaves_open_is_refused(read, content, message):
+    with pytest.raises(pmor.ReductionError, match=message):
+        read("a.csv", content)

@@ -48,12 +48,12 @@ def find_header(source: str, head: Head, request: Request) -> Header | None:
 def no_header(source: str, head: Head, request: Request) -> ReductionError:
     """Say which names are missing from the row that looks most like a header."""
     best, score = None, (0, 0, 0)
-    for index, ways in enumerate(head):
+    for index in range(head.length):
         if head.sample(index):
             if best:
                 break
             continue
-        for way, row in enumerate(ways):
+        for way, row in enumerate(head.headings(index)):
             names = [name.strip() for name in without_marker(row.cells) if name.strip()]
             hits = sum(bool(matches(name, names)) for name in request.names)
             if len(names) > 1 and (not best or (hits, -way, len(names)) > score):
@@ -76,10 +76,10 @@ def _by_name(
     a plain row, then the earlier way of splitting, then the row nearest to the data.
     """
     found: list[tuple[bool, bool, int, int, list[str]]] = []
-    for index, ways in enumerate(head if needed else ()):
+    for index in range(head.length if needed else 0):
         if found and head.sample(index):
             break
-        for way, row in enumerate(ways):
+        for way, row in enumerate(head.headings(index)):
             names = without_marker(row.cells)
             if len(names) > 1 and all(matches(name, names) for name in needed):
                 partly = not all(matches(name, names) for name in wanted)

@@ -7,6 +7,7 @@ from dataclasses import replace
 
 from .cells import is_number
 from .labview import labview_header
+from .ltspice import ltspice_header
 from .names import fold
 from .rows import Head, Header, Pace, Row, cell_at, is_text, starts_with_text, width
 from .settings import MOST_SETTINGS, by_setting, setting_name, setting_value
@@ -18,7 +19,10 @@ _RIGOL_PACE = re.compile(r"(t0|tInc)\s*=\s*(\S*?)\s*s?")
 
 def instrument_header(source: str, head: Head) -> Header | None:
     """The header of a layout that is known by two rows in succession, above the data."""
-    layouts = (labview_header, _rigol_counted, _rigol_untimed, _beside, _infiniivision, _infiniium)
+    layouts = (
+        labview_header, ltspice_header, _rigol_counted, _rigol_untimed, _beside, _infiniivision,
+        _infiniium,
+    )  # fmt: skip
     filled = (k for k in range(min(head.length, MOST_SETTINGS)) if width(head[k][0].cells))
     for first, second in itertools.pairwise(filled):
         for way, layout in itertools.product(range(len(head[first])), layouts):

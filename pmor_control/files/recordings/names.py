@@ -16,10 +16,16 @@ _LONGEST = 200  # characters of a name that is taken apart, in a time that grows
 
 @dataclass(frozen=True)
 class Kind:
-    """A column known by a word in its name. An earlier pattern wins over a later one."""
+    """A column known by a word in its name. An earlier pattern wins over a later one.
+
+    A name with the word `unless` is of another kind. Among several channels, the one counts
+    that alone has a column of the kind `partner` too.
+    """
 
     label: str
     patterns: tuple[str, ...]
+    unless: str = ""
+    partner: "Kind | None" = None
 
     def __repr__(self) -> str:
         return repr(self.label)
@@ -32,8 +38,7 @@ Key: TypeAlias = str | int | Kind
 def matches(name: str | Kind, names: Sequence[str]) -> list[int]:
     """Where `name` is: as typed, else apart from case and spaces, else also apart from a unit."""
     if isinstance(name, Kind):
-        hits = ([k for k, x in enumerate(names) if has_word(x, word)] for word in name.patterns)
-        return next(filter(None, hits), [])
+        return list(_of_kind(name, names))
     forms: list[tuple[str, Callable[[str], str]]] = [
         (name, str.strip),
         (fold(name), fold),
@@ -46,9 +51,22 @@ def matches(name: str | Kind, names: Sequence[str]) -> list[int]:
     return []
 
 
-def has_word(text: str, pattern: str) -> bool:
-    """Whether `pattern` stands in `text` with no letter beside it, in any letter case."""
-    return bool(re.search(rf"(?<![^\W\d_])(?:{pattern})(?![^\W\d_])", text, re.IGNORECASE))
+def _of_kind(kind: Kind, names: Sequence[str]) -> dict[int, str]:
+    """The positions of a `kind`, each with its channel: the text before the word that tells."""
+    free = {k: x for k, x in enumerate(names) if not (kind.unless and find_word(x, kind.unless))}
+    hits = (
+        {k: x[: word.start()].strip() for k, x in free.items() if (word := find_word(x, pattern))}
+        for pattern in kind.patterns
+    )
+    found = next(filter(None, hits), {})
+    if kind.partner and len(found) > 1 and len(partners := _of_kind(kind.partner, names)) == 1:
+        return {k: x for k, x in found.items() if x and x in partners.values()} or found
+    return found
+
+
+def find_word(text: str, pattern: str) -> re.Match[str] | None:
+    """Where `pattern` stands in `text` with no letter beside it, in any letter case."""
+    return re.search(rf"(?<![^\W\d_])(?:{pattern})(?![^\W\d_])", text, re.IGNORECASE)
 
 
 def means_time(name: Key | None) -> bool:

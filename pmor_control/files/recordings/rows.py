@@ -77,6 +77,17 @@ class Head:
         fitting = [row for row in data if self._labelled or not starts_with_text(row.cells)]
         return max(fitting, key=lambda row: sum(map(is_number, row.cells)), default=None)
 
+    def headings(self, index: int) -> list[Row]:
+        """Row `index` as names. Where it fits the data as those are split, no later way counts."""
+        ways, (way, columns) = self[index], self._shape
+        return ways[: way + 1] if width(ways[way].cells) == columns else ways
+
+    @cached_property
+    def _shape(self) -> tuple[int, int]:
+        """The way in which the first sample is split, and its width."""
+        samples = ((k, row) for k in range(self.length) if (row := self.sample(k)))
+        return next(((self[k].index(row), width(row.cells)) for k, row in samples), (0, -1))
+
     @cached_property
     def _labelled(self) -> bool:
         """Whether the data themselves start with a word. A footer may, so two rows must agree."""
@@ -89,9 +100,12 @@ class Head:
 
 
 def is_comment(cells: Sequence[str]) -> bool:
-    """Whether a row starts with a comment marker, as opposed to a spreadsheet's ``#N/A``."""
+    """Whether a row starts with a comment marker, as opposed to a spreadsheet's ``#N/A``.
+
+    The ``END`` below the data of Keysight's network analysers counts as one.
+    """
     if not cells or not _MARKER.match(cells[0]):
-        return False
+        return bool(cells) and cells[0] == "END" and width(cells) == 1
     return not (_MISSING.fullmatch(cells[0].strip()) and len(cells) > 1)
 
 

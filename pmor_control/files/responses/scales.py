@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from ...core.errors import ReductionError
-from ..recordings.names import has_word, unit_in
+from ..recordings.names import find_word, unit_in
 from ..recordings.request import Series
 from ..recordings.units import bare, prefix_factor, radians_per_second
 
@@ -87,15 +87,15 @@ def stated_units(kind: str, column: Series) -> list[str]:
         words = (word for text in texts for word in _FREQUENCY.findall(text))
         return [word for word in words if radians_per_second(word)]
     # The word Abs or Ratio in a name says what was measured, and gives way to a unit.
-    units = [name for name, word in _WORDS[kind].items() for x in texts if has_word(x, word)]
+    units = [name for name, word in _WORDS[kind].items() for x in texts if find_word(x, word)]
     if kind == "phase":
         return units + ["deg" for text in texts if "\u00b0" in text or "\u00ba" in text]
     if "dB" in units:
         return ["dB"]
     if any("log" in text.casefold() for text in texts):
         return []
-    # A lone letter in a name, as in mag(H), is a symbol.
-    named = [unit for unit in [unit_in(column.name)] if not (len(unit) == 1 and unit.isalpha())]
+    # A lone Latin letter in a name, as in mag(H), is a symbol.
+    named = [unit for unit in [unit_in(column.name)] if not re.fullmatch("[A-Za-z]", unit)]
     return units + ["linear" for text in (*named, *column.units) if _is_linear(text)]
 
 

@@ -12,21 +12,27 @@ from ...core.errors import ReductionError
 from ...plants.matrices import Signals
 from ...plants.sweep import Sweep
 from ..recordings.columns import read_table
-from ..recordings.names import Key, Kind
+from ..recordings.names import Key, Kind, find_word
 from ..recordings.request import MissingColumnError, Request, Series, column_keys
 from ..recordings.units import prefix_factor
 from .scales import Units, stated_units
 
 _FORMS = (("real", "imag"), ("magnitude", "phase"))
 _USUAL = {
-    "frequency": (r"freq(uency|uencies|uenz)?(hz)?|omega|\u03c9", r"^[fw]", "[kmg]?hz"),
-    "real": ("re|real",),
-    "imag": ("im|imag|imaginary",),
-    # Analysers call the level of their source the amplitude, beside the gain.
-    "magnitude": ("mag|magnitude|gain|abs|modulus", "db", "amp|amplitude"),
-    "phase": ("phase|angle|ang|arg", "deg"),
+    # A capital omega is the unit of an impedance.
+    "frequency": Kind(
+        "frequency", (r"freq(uency|uencies|uenz)?(hz)?|omega|(?-i:\u03c9)", r"^[fw]", "[kmg]?hz")
+    ),
+    "real": Kind("real", ("re|real",)),
+    "imag": Kind("imag", ("im|imag|imaginary",)),
+    # Analysers call the level of their source the amplitude, and each part of a ratio the gain.
+    "magnitude": Kind(
+        "magnitude",
+        ("mag|magnitude|gain|abs|modulus", "db", "amp|amplitude", r"\|.+\|"),
+        unless="phase|real|imaginary|margin",
+    ),
+    "phase": Kind("phase", ("phase|angle|ang|arg", "deg"), unless="margin"),
 }
-_REVERSED = re.compile(r"(?<![a-z])(attenuation|loss|lag)(?![a-z])", re.IGNORECASE)
 _LAST_UNIT = re.compile(r"[(\[/]\s*([^()\[\]]+)[)\]]?\s*$")
 _ARGUMENTS = "frequency=, and real= and imag= or magnitude= and phase="
 
@@ -40,10 +46,14 @@ def read_response_table(
         raise ReductionError("Give either real= and imag=, or magnitude= and phase=.")
     if not forms:
         forms = list(_FORMS[1:] if set(units.given) - {"frequency"} else _FORMS)
-    axis = _keys("frequency", None if columns["frequency"] is None else [columns["frequency"]])
+    usual = dict(_USUAL)
+    if columns["phase"] is None:  # WaveForms also saves its reference's magnitude, with no phase.
+        usual["magnitude"] = replace(usual["magnitude"], partner=usual["phase"])
+    frequency = None if columns["frequency"] is None else [columns["frequency"]]
+    axis = _keys(usual["frequency"], frequency)
     errors = []
     for form in forms:
-        first, second = (_keys(name, columns[name]) for name in form)
+        first, second = (_keys(usual[name], columns[name]) for name in form)
         if list(map(len, first)) != list(map(len, second)):
             raise ReductionError(f"{form[0]} and {form[1]} differ in shape. Give them in pairs.")
         keys = tuple(key for row in (*axis, *first, *second) for key in row)
@@ -57,10 +67,11 @@ def read_response_table(
     raise errors[-1]
 
 
-def _keys(name: str, value: object) -> list[tuple[Key, ...]]:
-    """The columns for the argument `name`: a row for each output, with one for each input."""
+def _keys(kind: Kind, value: object) -> list[tuple[Key, ...]]:
+    """The columns for an argument: a row for each output, with one for each input."""
     if value is None:
-        return [(Kind(name, _USUAL[name]),)]
+        return [(kind,)]
+    name = kind.label
     items = list(value) if np.iterable(value) and not isinstance(value, str) else [value]
     rows = [column_keys(row, name) for row in items]
     if len(set(map(len, rows))) != 1:
@@ -75,6 +86,7 @@ def _sweep(file: Path, found: Sequence[Series], polar: bool, inputs: int, units:
     if len(np.atleast_2d(axis.values)) > 1 or np.iscomplexobj(axis.values):
         raise ReductionError(f"{axis.name!r} in {file} is no real vector, as frequencies are.")
     factor = units.omega_factor(file, stated_units("frequency", axis), _place(axis))
+    omega = _frequencies(file, axis) * factor
     pairs = zip(found[1 : count + 1], found[count + 1 :], strict=True)
     entries = [np.atleast_2d(_entry(file, a, b, polar, units)) for a, b in pairs]
     if len({entry.shape for entry in entries}) > 1:
@@ -82,7 +94,21 @@ def _sweep(file: Path, found: Sequence[Series], polar: bool, inputs: int, units:
     # A variable with several channels stands for as many outputs.
     blocks = np.reshape(entries, (-1, inputs, *entries[0].shape)).transpose(3, 0, 2, 1)
     values = blocks.reshape(len(blocks), -1, inputs)
-    return Sweep(axis.values.ravel() * factor, values, Signals.default(inputs, values.shape[1]))
+    return Sweep(omega, values, Signals.default(inputs, values.shape[1]))
+
+
+def _frequencies(file: Path, axis: Series) -> Array:
+    """The frequencies in the file's unit, also where it has their logarithms."""
+    label = " ".join([axis.name, *axis.units])
+    if not find_word(label, "log|lg|ln"):
+        return axis.values.ravel()
+    # The last name is FRA4PicoScope's, whose base is 10.
+    if not find_word(label, r"log_?10|lg|^Frequency Log\(Hz\)"):
+        raise ReductionError(
+            f"{axis.name!r} in {file} seems to hold logarithms of the frequency. Name it like "
+            "'log10 f (Hz)' if their base is 10, or else save the frequencies themselves."
+        )
+    return np.asarray(10 ** axis.values.ravel())
 
 
 def _entry(file: Path, a: Series, b: Series, polar: bool, units: Units) -> Array:
@@ -119,7 +145,7 @@ def _entry(file: Path, a: Series, b: Series, polar: bool, units: Units) -> Array
 
 def _as_named(file: Path, column: Series) -> Series:
     """With the sign and the prefix that its name gives it, as in ``-Im(Z) (kOhm)``."""
-    if reverse := _REVERSED.search(column.name):
+    if reverse := find_word(column.name, "attenuation|loss|lag"):
         raise ReductionError(
             f"{column.name!r} in {file} is a {reverse[0].lower()}, which instruments save with "
             "either sign. Name it Gain or Phase, or -Gain or -Phase if a loss or a lag is positive."
