@@ -290,3 +290,13 @@ def test_a_trace_of_ltspice_is_chosen_by_name(read):
 def test_what_an_export_leaves_open_is_refused(read, content, message):
     with pytest.raises(pmor.ReductionError, match=message):
         read("a.csv", content)
+
+
+def test_touchstone_as_scikit_rf_writes_it(read):
+    content = "# Hz S DB R (50+0j)\n1 -inf 0.0\n2 -20 90\n"
+    assert_allclose(read("a.s1p", content).frdata, [[[0, 0.1j]]], atol=1e-15)
+    assert_allclose(read("a.s1p", content.replace("S", "Z")).frdata, [[[0, 5j]]], atol=1e-15)
+    with pytest.raises(pmor.ReductionError, match="complex R"):
+        read("a.s1p", content.replace("S", "Z").replace("+0j", "+5j"))
+    with pytest.raises(pmor.ReductionError, match="line 3: '-inf'"):
+        read("a.s1p", content.replace("90", "-inf"))

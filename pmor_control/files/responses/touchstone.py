@@ -89,7 +89,7 @@ def read_touchstone(file: Path, inputs: object, outputs: object, units: Units) -
     if shape not in ("full", "lower", "upper") or order not in ("12_21", "21_12"):
         raise ReductionError(f"{file} has an unknown [Matrix Format] or [Two-Port Data Order].")
     size = 1 + ports * (2 * ports if shape == "full" else ports + 1)
-    records = _records(file, content, ports, size)
+    records = _records(file, content, ports, size, options["format"] == "db")
     copy = io.StringIO(
         f"[Version] 2.0\n# Hz S {options['format']} R 50\n[Number of Ports] {ports}\n"
         f"[Two-Port Data Order] {order if shape == 'full' else '12_21'}\n"
@@ -138,7 +138,7 @@ def _goes_on(content: _Content, keyword: str) -> bool:
     return ports.isdecimal() and len(content.keywords[keyword]) < float(ports)
 
 
-def _options(file: Path, content: _Content) -> tuple[dict[str, str], list[float]]:
+def _options(file: Path, content: _Content) -> tuple[dict[str, str], list[complex]]:
     """The options, which may come in any order, and the reference resistances."""
     if content.options is None:
         raise ReductionError(
@@ -151,8 +151,8 @@ def _options(file: Path, content: _Content) -> tuple[dict[str, str], list[float]
         kind, value = _OPTIONS.get(word, ("", ""))
         if kind and kind not in options:
             options[kind] = value
-        elif "r" in content.options.words[:k] and _number(word) > 0:
-            resistances.append(float(word))
+        elif "r" in content.options.words[:k] and (ohms := _impedance(word)).real > 0:
+            resistances.append(ohms)
         elif word != "r":
             raise ReductionError(
                 f"{file}, line {content.options.number}: {word!r:.40} does not fit the option "
@@ -176,7 +176,7 @@ def _ports(file: Path, content: _Content) -> int:
     return int(stated)
 
 
-def _records(file: Path, content: _Content, ports: int, size: int) -> list[str]:
+def _records(file: Path, content: _Content, ports: int, size: int, decibels: bool) -> list[str]:
     """The `size` numbers of each frequency as one line, without the noise data."""
     records, last = [], -math.inf
     # Version 1 breaks lines between pairs only, and has no keyword before its noise data.
@@ -184,12 +184,14 @@ def _records(file: Path, content: _Content, ports: int, size: int) -> list[str]:
     words: list[str] = []
     for index, line in enumerate(content.data):
         numbers = list(map(_number, line.words))
-        if not all(map(math.isfinite, numbers)):
-            word = next(word for word in line.words if not math.isfinite(_number(word)))
-            raise ReductionError(
-                f"{file}, line {line.number}: {word!r:.40} is not a finite number with a decimal "
-                "point. Correct it."
-            )
+        for k, number in enumerate(numbers):
+            # A magnitude of 0, as for a port that was not measured, is -inf in dB.
+            zero = decibels and number == -math.inf and (len(words) + k) % 2
+            if not (zero or math.isfinite(number)):
+                raise ReductionError(
+                    f"{file}, line {line.number}: {line.words[k]!r:.40} is not a finite number "
+                    "with a decimal point. Correct it."
+                )
         if not words:
             if first_version and ports == 2 and numbers[0] <= last and len(numbers) == _NOISE:
                 _check_noise(file, content.data[index:])
@@ -239,16 +241,26 @@ def _names(file: Path, content: _Content, parameter: str, ports: int) -> list[li
 
 
 def _normalisation(
-    file: Path, resistances: list[float], inputs: list[str], outputs: list[str]
+    file: Path, resistances: list[complex], inputs: list[str], outputs: list[str]
 ) -> Array:
     """Version 1 divides each voltage by the root of R, and multiplies each current by it."""
     if len(resistances) not in (1, len(inputs)):
         raise ReductionError(f"{file} has {len(resistances)} resistances for {len(inputs)} ports.")
+    if np.imag(resistances).any():
+        raise ReductionError(f"{file} is normalised to a complex R. Export it as S parameters.")
     u, y = (
-        np.power(resistances, [0.5 if name[0] == "v" else -0.5 for name in names])
+        np.power(np.real(resistances), [0.5 if name[0] == "v" else -0.5 for name in names])
         for names in (inputs, outputs)
     )
     return np.asarray(y[:, None] / u)
+
+
+def _impedance(word: str) -> complex:
+    """scikit-rf writes R as a complex number, such as ``(50+0j)``."""
+    try:
+        return complex(word)
+    except ValueError:
+        return complex(math.nan)
 
 
 def _number(word: str) -> float:
