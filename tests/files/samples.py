@@ -95,6 +95,12 @@ INSTRUMENTS = {
         ("Source", "CH1", "CH2"),
         FIRST,
     ),
+    "Siglent, no names": (
+        "Record Length,Analog:3\nSample Rate,500.0\nVertical Scale,CH1: 1.00,CH3: 2.00\n"
+        "Horizontal Scale, 0.001\nSecond,Volt,Volt\n" + ROWS,
+        ("Second", "CH1", "CH3"),
+        FIRST,
+    ),
     "Siglent, beside": (
         "Record Length,3,,Source,CH1,CH2\nSample Interval,0.002,,Second,Volt,Volt\n"
         "Vertical Unit,CH1:V CH2:V,,-0.002,0.5,-1.25\nHorizontal Units,ms,,0,1.5,2\n"
@@ -106,6 +112,12 @@ INSTRUMENTS = {
         "Zeit;Kanal A;Kanal B\n(ms);(V);(mV)\n\n"
         "-2,0;0,5;-1250,0\n0,0;1,5;2000,0\n2,0;-0,25;3000,0\n",
         ("Zeit", "Kanal A", "Kanal B"),
+        FIRST,
+    ),
+    "PicoScope, Russian": (
+        "Время;Канал A;Канал B\n(мкс);(кВ);(мВ)\n\n"
+        "-2000;0,0005;-1250,0\n0,0;0,0015;2000,0\n2000;-0,00025;3000,0\n",
+        ("t", "Канал A", "Канал B"),
         FIRST,
     ),
     **{

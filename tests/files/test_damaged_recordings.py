@@ -32,6 +32,7 @@ TEXTS = {
 }
 RESPONSES = {
     "bode.csv": BODE.encode(),
+    "ltspice.csv": "Freq.\tV(a)\n1.0e+00\t(2.0e+00dB,3.0e+00°)\n2\t(1dB,-4°)\n".encode("cp1252"),
     "parts.csv": b"# f_Hz re im\n1 2 3\n2 3 4\n3 4 5\n",
     "a.s2p": b"! amplifier\n# MHz H DB R 50\n1 1 2 3 4 5 6 7 8\n2 8 7 6 5 4 3 2 1\n1 2 0.1 9 0.3\n",
     "a.snp": b"# Hz S RI\n" + b"".join(b"%d" % f + b" 1 2 3 4 5 6\n" * 3 for f in (1, 2)),

@@ -5,7 +5,7 @@ import csv
 import numpy as np
 import openpyxl
 import pytest
-from files.samples import INSTRUMENTS, labview, labview_segment
+from files.samples import INSTRUMENTS, TEKTRONIX, labview, labview_segment
 from scipy.io import savemat
 
 import pmor_control as pmor
@@ -110,3 +110,50 @@ def test_a_spectrum_does_not_pass_as_time(read):
     content, names, _ = INSTRUMENTS["Tektronix, above"]
     with pytest.warns(pmor.ReductionWarning, match="unknown unit 'Hz'"):
         read(content.replace("Units,s,s", "Units,Hz,Hz"), *names)
+
+
+def test_labview_segments_may_follow_each_other_by_their_time_of_day(read):
+    def content(second):
+        first, later = (
+            labview_segment("No").replace("X0", f"Time\t{time}\t{time}\nX0")
+            for time in ("23:59:59,998", second)
+        )
+        return labview("No") + first + later
+
+    same(read(content("00:00:00,004"), "t", "Force", "Speed")[:, 0], 0.002 * np.arange(-1, 5))
+    with pytest.raises(pmor.ReductionError, match="does not go on"):
+        read(content("00:00:00,104"), "t", "Force", "Speed")
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_rounded_increment_of_labview_is_warned_of(read):
+    content, names, _ = INSTRUMENTS["LabVIEW, no time"]
+    read(content.replace("0,002000", "0,000125"), *names)
+    with pytest.warns(pmor.ReductionWarning, match=r"0\.26%.*dt="):
+        read(content.replace("0,002000", "0,000195"), *names)  # 5120 Hz
+
+
+@pytest.mark.parametrize("count", [60, 3000])
+@pytest.mark.parametrize("step", [8e-3, 2e-3, 4e-4])
+def test_stamps_with_too_few_digits_give_way_to_the_sample_interval(read, step, count):
+    def content(times):
+        header = TEKTRONIX.replace("2e-3", str(step)) + "TIME,CH1,CH2\n"
+        return header + "".join(f"{t:.3e},1.5,2.5\n" for t in times)
+
+    times = 10 + step * np.arange(count)
+    same(read(content(times), "t", "CH1", "CH2")[:, 0], times)
+    with pytest.raises(pmor.ReductionError, match="not later"):
+        read(content(times + (np.arange(count) > 40)), "t", "CH1", "CH2")
+
+
+def test_a_doubled_row_is_no_coarse_stamp(read):
+    content, names, _ = INSTRUMENTS["Tektronix, above"]
+    with pytest.raises(pmor.ReductionError, match="not later"):
+        read(content + content.splitlines()[-1], *names)
+
+
+def test_a_refusal_names_only_what_is_missing(read):
+    with pytest.raises(pmor.ReductionError, match=r"no column 'CH1': line 1"):
+        read("Time,A,B\n0,1,2\n1,2,3\n", "t", "CH1", "B")
+    with pytest.raises(pmor.ReductionError, match="no row of names"):
+        read("0,1,2\n1,2,3\n", "t", 1, 2)

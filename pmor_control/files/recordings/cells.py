@@ -100,17 +100,22 @@ def is_clock(cell: str) -> bool:
     return bool(_CLOCK.fullmatch(cell) or re.match(r"\d{4}-\d\d-\d\d([T ]\d\d:|$)", cell))
 
 
+def time_of_day(cell: str) -> float:
+    """hours:minutes:seconds in seconds. Any other text raises a `ValueError`."""
+    hours, minutes, rest = cell.replace(",", ".").split(":")
+    return 3600 * int(hours) + 60 * int(minutes) + float(rest)
+
+
 def clock_seconds(column: Column) -> Array:
     """Dates or times of day as seconds since the first row."""
     seconds = np.empty(len(column.cells))
     for row, cell in enumerate(column.cells):
         try:
-            if not _CLOCK.fullmatch(column.cells[0]):
+            if _CLOCK.fullmatch(column.cells[0]):
+                seconds[row] = time_of_day(cell)
+            else:
                 elapsed = datetime.fromisoformat(cell) - datetime.fromisoformat(column.cells[0])
                 seconds[row] = elapsed.total_seconds()
-                continue
-            hours, minutes, rest = cell.replace(",", ".").split(":")
-            seconds[row] = 3600 * int(hours) + 60 * int(minutes) + float(rest)
         except (ValueError, TypeError, OverflowError) as error:
             raise column.refuse(
                 row, f"is not a time like {column.cells[0]!r}. Correct it or delete the row."

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 from ...core.errors import ReductionError
 from .cells import is_number
-from .instruments import instrument_header, with_settings
+from .instruments import instrument_header, unnamed_channels, with_settings
 from .names import Kind, matches, means_time, time_unit_in, unit_in
 from .request import MissingColumnError, Request
 from .rows import (
@@ -27,8 +27,7 @@ from .units import is_unit
 
 def find_header(source: str, head: Head, request: Request) -> Header | None:
     """The header that has the requested names, or that stands above the first numbers."""
-    # A time column is also known by its unit, so a usual name for it need not be there.
-    needed = request.names[1:] if means_time(request.time) else request.names
+    needed = request.needed
     if header := instrument_header(source, head):
         if missing := [name for name in needed if not matches(name, header.names)]:
             named = [name for name in header.names if name]
@@ -39,7 +38,7 @@ def find_header(source: str, head: Head, request: Request) -> Header | None:
         first = request.keys[0]
         index, names = _by_place(head, first if isinstance(first, int) else 0)
     if index is None:
-        return None
+        return unnamed_channels(head)
     header = Header(head[index][0].line if index >= 0 else 0, [name.strip() for name in names])
     header = replace(header, units=list(_units_in_comments(head, index + 1, width(names))))
     return with_settings(source, header, [head[k] for k in range(index)])
@@ -63,7 +62,11 @@ def no_header(source: str, head: Head, request: Request) -> ReductionError:
             f"{source} has no row of column names above rows of numbers. For a file without a "
             f"header give positions, such as {request.example}."
         )
-    missing = [name for name in request.names if not matches(name, best.cells)]
+    absent = (
+        [name for name in names if not matches(name, best.cells)]
+        for names in (request.needed, request.names)
+    )
+    missing = next(filter(None, absent), [])
     return request.missing(source, missing, f"line {best.line} has {best.cells!s:.400}")
 
 

@@ -52,6 +52,16 @@ def with_settings(source: str, header: Header, above: Sequence[Sequence[Row]]) -
     return replace(header, time_unit=unit, pace=pace if paced else None)
 
 
+def unnamed_channels(head: Head) -> Header | None:
+    """Siglent's ``Second,Volt,Volt``, whose channels only a setting above it names."""
+    settings = by_setting(row for ways in itertools.islice(head, MOST_SETTINGS) for row in ways)
+    if not {"verticalscale", "second"} <= set(settings):
+        return None
+    units = settings["second"]
+    names = ["Second", *re.findall(r"(CH\d):", ",".join(settings["verticalscale"].cells))]
+    return Header(units.line, names, [units.cells]) if len(names) == width(units.cells) else None
+
+
 def _rigol_counted(source: str, first: Row, second: Row, _: Iterator[Row]) -> Header | None:
     """``X,CH1,Start,Increment`` above ``Sequence,Volt,-1e-3,5e-6``: X counts the samples."""
     keys = list(map(fold, first.cells))

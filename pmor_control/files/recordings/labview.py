@@ -1,9 +1,11 @@
 """The header and the segments of a LabVIEW measurement file."""
 
+import re
 from collections.abc import Iterator, Sequence
 from functools import partial
 
-from ...core.errors import ReductionError
+from ...core.errors import ReductionError, warn
+from .cells import time_of_day
 from .rows import Header, Pace, Row, cell_at, starts_with_text, width
 from .settings import MOST_SETTINGS, by_setting, setting_name, setting_value
 
@@ -33,6 +35,7 @@ def labview_header(source: str, first: Row, second: Row, rows: Iterator[Row]) ->
                 f"{source}: the channels differ in X0 or Delta_X, so they share no time. "
                 "Choose channels that were sampled together."
             )
+        _check_digits(source, cell_at(settings["deltax"].cells, positions[0]))
         return paces.pop()
 
     return Header(
@@ -53,6 +56,24 @@ def _pace(source: str, settings: dict[str, Row], names: Row, position: int) -> P
         setting_value(source, start, position, "X0"),
         setting_value(source, step, position, "Delta_X", positive=True),
     )
+
+
+def _check_digits(source: str, step: str) -> None:
+    """Warn of a Delta_X whose six decimals leave three digits, and give no whole rate."""
+    if (digits := re.fullmatch(r"0[.,]000(\d\d[1-9])", step)) and 10**6 % int(digits[1]):
+        warn(
+            f"{source} gives Delta_X as {step}, so the time may be off by up to "
+            f"{0.5 / int(digits[1]):.2%}. If that was rounded, give the sampling period as dt=."
+        )
+
+
+def _elapsed(first: dict[str, Row], later: dict[str, Row]) -> float:
+    """The seconds between the Times of two segments, or 0 if either has none."""
+    try:
+        start, end = (time_of_day(cell_at(x["time"].cells, 1)) for x in (first, later))
+    except (KeyError, ValueError, OverflowError):
+        return 0.0
+    return (end - start) % 86400  # also across midnight
 
 
 def _segments(
@@ -78,11 +99,13 @@ def _segments(
         if untimed is not None:
             old = _pace(source, untimed, names, 1)
             new = _pace(source, by_setting(block), block[-1], 1)
+            # X0 may count from each segment's own Time.
+            delay = new.start - old.start or _elapsed(untimed, by_setting(block))
             # Delta_X has six decimals, or seven digits, and its rounding adds up.
             exponent = "e" in cell_at(untimed["deltax"].cells, 1).casefold()
             slack = old.step / 2 + 5e-7 * count * (old.step if exponent else 1)
-            if new.step != old.step or abs(new.start - old.start - count * old.step) > slack:
+            if new.step != old.step or not abs(delay - count * old.step) <= slack:
                 raise ReductionError(
-                    f"{source}, line {row.line}: by its X0 and Delta_X, this segment does not go "
-                    "on where the last one ended. Save each run as a file of its own."
+                    f"{source}, line {row.line}: by its X0, Time and Delta_X, this segment does "
+                    "not go on where the last one ended. Save each run as a file of its own."
                 )

@@ -10,7 +10,7 @@ import numpy as np
 
 from ...core.arrays import Array
 from ...core.errors import ReductionError
-from .names import Key, Kind
+from .names import Key, Kind, means_time
 
 
 class MissingColumnError(ReductionError):
@@ -45,6 +45,11 @@ class Request:
     @property
     def names(self) -> list[str | Kind]:
         return [key for key in self.keys if not isinstance(key, int)]
+
+    @property
+    def needed(self) -> list[str | Kind]:
+        """The `names` that a header must have. A time column is also known by its unit."""
+        return self.names[1:] if means_time(self.time) else self.names
 
     def missing(self, source: str, keys: Sequence[Key], present: str) -> MissingColumnError:
         clock = ", or give dt= if there is no time" if self.time in keys else ""

@@ -39,8 +39,9 @@ class Header:
 
     The fields after `time_unit` serve instruments. `way` is how the rows are split, and `time`
     the position of their time column. `pace` takes the positions of the signals, and replaces
-    that column. `tidy` takes out the rows that are no data, and the columns `aside` hold
-    settings. Where `ragged`, the first and the last rows may hold a time and no samples.
+    that column, or without one mends coarse stamps. `tidy` takes out the rows that are no data,
+    and the columns `aside` hold settings. Where `ragged`, the first and the last rows may hold a
+    time and no samples.
     """
 
     line: int

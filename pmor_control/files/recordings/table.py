@@ -15,7 +15,7 @@ from .cells import Column, clock_seconds, decimal_mark, is_clock, is_number, num
 from .names import Key, matches, means_time
 from .request import Request, Series
 from .rows import MOST_UNIT_ROWS, Header, Row, cell_at, is_comment, is_text, width
-from .timing import own_times, time_factor, time_position
+from .timing import own_times, time_factor, time_position, unrounded
 from .units import seconds_per_unit
 
 _CHUNK = 50_000  # rows held as text at once: some tens of megabytes
@@ -95,6 +95,7 @@ class _Body:
         mark, stated = self._mark(columns[clocks:]), bool(self.decimal)
         values = [clock_seconds(column) for column in columns[:clocks]]
         values += [numbers(column, mark, stated) for column in columns[clocks:]]
+        values = self._unrounded(values)
         if fault := self._time_fault(values):
             k, row = fault
             raise columns[k].refuse(
@@ -121,6 +122,7 @@ class _Body:
         if rest is None or not set(self.positions) <= set(rest):
             return None
         values = [np.concatenate([x, rest[k]]) for x, k in zip(starts, self.positions, strict=True)]
+        values = self._unrounded(values)
         return None if self._time_fault(values) else values
 
     def _columns(self, rows: Iterator[Row]) -> list[Column]:
@@ -143,6 +145,13 @@ class _Body:
     def _mark(self, columns: Sequence[Column]) -> str:
         usual = None if self.delimiter == ";" else "."
         return self.decimal or self.header.decimal or decimal_mark(columns, usual)
+
+    def _unrounded(self, values: list[Array]) -> list[Array]:
+        """`values` with the stated increment in place of time stamps that are too coarse."""
+        if not (self.header.pace and self.header.time is None and self._time_fault(values)):
+            return values
+        step = self.header.pace(self.positions[self.times :]).step
+        return [unrounded(x, step) if k < self.times else x for k, x in enumerate(values)]
 
     def _time_fault(self, values: Sequence[Array]) -> tuple[int, int] | None:
         """The first column and row where time stands still, or differs between channels."""
@@ -191,7 +200,8 @@ def _position(source: str, key: Key, header: Header, request: Request) -> int:
     found = [key] if isinstance(key, int) else matches(key, names)
     if not found:
         named = [name for name in names if name]
-        raise request.missing(source, [key], f"line {header.line} has {named!s:.400}")
+        present = f"line {header.line} has {named!s:.400}" if named else "it has no row of names"
+        raise request.missing(source, [key], present)
     if len(found) > 1:
         raise ReductionError(
             f"{source}, line {header.line}: {key!r} is ambiguous, since it fits column "

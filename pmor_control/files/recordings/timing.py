@@ -3,6 +3,9 @@
 import re
 from collections.abc import Sequence
 
+import numpy as np
+
+from ...core.arrays import Array
 from ...core.errors import ReductionError, warn
 from .names import fold, matches, means_time, time_unit_in
 from .request import Request, Series
@@ -40,6 +43,18 @@ def own_times(names: Sequence[str], time: int, signals: Sequence[int]) -> list[i
         return [time]  # With no channel between them, these merely share a name.
     nearest = (max((k for k in twins if k < position), default=time) for position in signals)
     return sorted(set(nearest))
+
+
+def unrounded(stamps: Array, step: float) -> Array:
+    """Times that are `step` apart, if too few digits explain the repeats among the `stamps`."""
+    jumps = np.diff(stamps)
+    # Rounding makes up for a repeat by a jump of 1.25 steps or more; a doubled row has none.
+    if not (jumps.min() == 0 and jumps.max() > 1.1 * step):
+        return stamps
+    times = stamps[0] + step * np.arange(len(stamps))
+    # The last digit is worth no more steps than the commonest stamp has rows.
+    digit = step * np.unique(stamps, return_counts=True)[1].max()
+    return times if np.ptp(times - stamps) <= 1.01 * digit else stamps  # 1 % for ties in floats
 
 
 def time_factor(source: str, time: Series, setting: str = "") -> float:

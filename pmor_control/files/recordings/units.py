@@ -33,6 +33,12 @@ _SIGNAL = re.compile(
     r"(?P<base>[Vv](?:olts?)?|A|[Aa]mp(?:ere)?s?|W|[Ww]atts?|N[.\u00b7*\- ]?m|N|[Nn]ewtons?|Pa|bar"
     r"|m|rad|\u03a9|[Oo]hms?|F|H|T|J)(?:rms|pp|pk|dc|ac|DC|AC)?(?:/(?:s\^?2?|V|A|N))?"
 )
+# Russian writes the second, the volt and the ampere with its own letters.
+_CYRILLIC = {
+    prefix + base: latin + symbol
+    for prefix, latin in {"п": "p", "н": "n", "мк": "u", "м": "m", "": "", "к": "k"}.items()
+    for base, symbol in {"с": "s", "В": "V", "А": "A"}.items()  # noqa: RUF001
+}
 _HERTZ = re.compile(rf"({'|'.join(_PREFIXES)}|g|t)(Hz|HZ|hz|[Hh]ertz)")
 
 
@@ -68,5 +74,6 @@ def is_unit(text: str) -> bool:
 
 
 def bare(unit: str) -> str:
-    """A unit without its brackets, and with one spelling of micro, ohm and the square."""
-    return unicodedata.normalize("NFKC", unit).strip().strip("()[]{}<>").strip()
+    """A unit without its brackets, in Latin letters, with one spelling of micro, ohm and square."""
+    text = unicodedata.normalize("NFKC", unit).strip().strip("()[]{}<>").strip()
+    return _CYRILLIC.get(text, text)
