@@ -5,7 +5,7 @@ import csv
 import numpy as np
 import openpyxl
 import pytest
-from files.samples import INSTRUMENTS, TEKTRONIX, labview, labview_segment
+from files.samples import INFINIIUM, INSTRUMENTS, ROWS, TEKTRONIX, labview, labview_segment
 from scipy.io import savemat
 
 import pmor_control as pmor
@@ -85,6 +85,7 @@ def test_labview_segments_are_joined_only_if_they_follow_each_other(read):
         ("PicoScope", "2000,0", "\u221e", "line 5, column 3"),
         ("Tektronix, beside", ",,0.000,2.0", ",,0.001,2.0", "line 2, column 10"),
         ("LabVIEW, no time", "0,002000\t\n", "0,004000\t\n", "differ in X0 or Delta_X"),
+        ("LabVIEW, one", "0,002000\t\n", "0,004000\t\n", "differ in X0 or Delta_X"),
         ("LabVIEW, no time", "X_Value", "", "X_Value"),
     ],
 )
@@ -157,3 +158,39 @@ def test_a_refusal_names_only_what_is_missing(read):
         read("Time,A,B\n0,1,2\n1,2,3\n", "t", "CH1", "B")
     with pytest.raises(pmor.ReductionError, match="no row of names"):
         read("0,1,2\n1,2,3\n", "t", 1, 2)
+
+
+def test_a_special_block_of_labview_is_skipped(read):
+    content = labview("One") + labview_segment("One")
+    special = "Comment\n***Start_Special***\nID\t7\t8\n***End_Special***\n"
+    same(read(content.replace("Comment\n", special), "t", "Force", "Speed"))
+    with pytest.raises(pmor.ReductionError, match=r"line 17.*never ends"):
+        read(content.replace("Comment\n", special.replace("End", "")), "t", "Force", "Speed")
+
+
+def test_segments_of_keysight_are_refused_by_name(read):
+    content = INFINIIUM.replace("Data:", "Time Since Seg 1:,0.0E+00,2.0E-01\nData:") + ROWS
+    with pytest.raises(pmor.ReductionError, match="several segments"):
+        read(content, "t", "Channel 1", "Channel 2")
+
+
+def test_each_channel_may_have_a_file_of_its_own(tmp_path):
+    def saved(channel, delay=0.0):
+        settings = ["Record Length,3", f"Source,CH{channel}", "Horizontal Units,s"]
+        rows = [
+            f"{s},,{r[0] + delay},{r[channel]},\n" for s, r in zip(settings, SAMPLES, strict=True)
+        ]
+        (path := tmp_path / f"CH{channel}_{delay}.CSV").write_text("".join(rows))
+        return path
+
+    def read(*paths, output="CH2", **options):
+        return table(pmor.read_experiment(paths, 1, inputs="CH1", outputs=output, **options))
+
+    same(read(saved(2), saved(1)))
+    same(read(saved(1), saved(2), dt=0.002), np.add(SAMPLES, [0.002, 0, 0]))
+    with pytest.raises(pmor.ReductionError, match="differ in their times"):
+        read(saved(1), saved(2, 1.0))
+    with pytest.raises(pmor.ReductionError, match="both have the column 'CH1'"):
+        read(saved(1), saved(1, 1.0), saved(2))
+    with pytest.raises(pmor.ReductionError, match="no column 'CH3'"):
+        read(saved(1), saved(2), output="CH3")

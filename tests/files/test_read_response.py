@@ -162,6 +162,13 @@ def test_uff_records_are_assembled_along_positive_axes(read, binary):
     assert_allclose(part.frdata, [[22 * H], [12 * H]])
 
 
+@pytest.mark.parametrize("padding", [1, 74])
+def test_uff_delimiters_are_whole_lines_and_may_be_padded(read, padding):
+    lines = b"    -1\n    82\n         1        -1\n    -1\n"
+    content = (lines + uff_record(H)).replace(b"    -1\n", b"    -1" + b" " * padding + b"\n")
+    assert_allclose(read("a.uff", content.rstrip(b"\n")).frdata, [[H]])
+
+
 def test_uff_units_and_entities(read):
     assert read("a.uff", uff_record(H, unit="rad/s")).omega[0] == 10
     assert read("a.uff", uff_record(H, unit="NONE")).omega[0] == 10 * HZ

@@ -1,5 +1,6 @@
 """Hand a file to the reader of its kind of table."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
@@ -8,7 +9,7 @@ import numpy as np
 from ...core.errors import ReductionError
 from ...core.limits import LARGEST_RECORDING
 from ..matrices import existing_file
-from .request import Request, Series
+from .request import MissingColumnError, Request, Series
 from .spreadsheet import read_spreadsheet
 from .text import read_text
 from .units import prefix_factor
@@ -31,6 +32,36 @@ def read_table(file: Path, request: Request, sheet: str | None) -> list[Series]:
     # What overflows is refused later, as not finite.
     with np.errstate(over="ignore", invalid="ignore"):
         return [_without_prefix(series) for series in _read(file, request, sheet)]
+
+
+def read_tables(files: Sequence[Path], request: Request, sheet: str | None) -> list[Series]:
+    """The same from `files` that have one time, and each signal in just one of them."""
+    if len(files) == 1:
+        return read_table(files[0], request, sheet)
+    clock, taken = request.keys[: request.timed], []
+    for key in request.signals:
+        found, misses = [], []
+        for file in files:
+            try:
+                found.append((file, read_table(file, replace(request, keys=(*clock, key)), sheet)))
+            except MissingColumnError as error:
+                misses.append(error)
+        if not found:
+            raise MissingColumnError("\n".join(map(str, misses)))
+        if len(found) > 1:
+            raise ReductionError(
+                f"{found[0][0]} and {found[1][0]} both have the column {key!r}. Give the files of "
+                "one recording, and the channels by their names."
+            )
+        taken += found
+    first, (*time, signal) = taken[0]
+    for file, (*own, series) in taken:
+        same = all(np.array_equal(a.values, b.values) for a, b in zip(time, own, strict=True))
+        if not same or series.values.shape[-1] != signal.values.shape[-1]:
+            raise ReductionError(
+                f"{first} and {file} differ in their times. Give the files of one recording."
+            )
+    return [*time, *(columns[-1] for _, columns in taken)]
 
 
 def _without_prefix(series: Series) -> Series:

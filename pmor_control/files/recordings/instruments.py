@@ -5,6 +5,7 @@ import re
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
+from ...core.errors import ReductionError
 from .cells import is_number
 from .labview import labview_header
 from .ltspice import ltspice_header
@@ -138,6 +139,10 @@ def _infiniium(source: str, first: Row, second: Row, rows: Iterator[Row]) -> Hea
     settings = by_setting(block)
     if not {"xinc", "xorg"} <= set(settings):
         return None
+    if "timesinceseg1" in settings:
+        offsets = {cell.strip() for cell in settings["timesinceseg1"].cells[1:]} - {""}
+        if len(offsets) > 1:
+            raise ReductionError(f"{source} has several segments. Save each as a file of its own.")
     unit = cell_at(settings["xunits"].cells, 1) if "xunits" in settings else "s"
     if tags := next((row for row in block if setting_name(row).startswith("timetags")), None):
         return Header(tags.line, [cell.strip() for cell in tags.cells], (), unit, time=0)

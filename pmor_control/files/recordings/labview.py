@@ -2,12 +2,15 @@
 
 import re
 from collections.abc import Iterator, Sequence
-from functools import partial
+
+import numpy as np
 
 from ...core.errors import ReductionError, warn
 from .cells import time_of_day
 from .rows import Header, Pace, Row, cell_at, starts_with_text, width
 from .settings import MOST_SETTINGS, by_setting, setting_name, setting_value
+
+_SKEW = 1e-3  # of a step between channels: a fifth of a degree at the Nyquist frequency
 
 
 def labview_header(source: str, first: Row, second: Row, rows: Iterator[Row]) -> Header | None:
@@ -28,15 +31,23 @@ def labview_header(source: str, first: Row, second: Row, rows: Iterator[Row]) ->
     dimension = stated.get("xdimension", "Time")
     untimed = stated.get("xcolumns") == "No"
 
-    def pace(positions: Sequence[int]) -> Pace:
-        paces = {_pace(source, settings, names, position) for position in positions}
-        if len(paces) > 1:
+    def together(positions: Sequence[int]) -> None:
+        # A single time column is that of the first channel.
+        steps = settings.get("deltax", Row(0, [])).cells
+        channels = {k or 1 for k in positions if "x0" in settings and cell_at(steps, k or 1)}
+        if len({(cell_at(settings["x0"].cells, k), steps[k]) for k in channels}) < 2:
+            return
+        start, step = np.array([_pace(source, settings, names, k)[:2] for k in channels]).T
+        if np.ptp(step) or np.ptp(start) > _SKEW * step[0]:
             raise ReductionError(
-                f"{source}: the channels differ in X0 or Delta_X, so they share no time. "
-                "Choose channels that were sampled together."
+                f"{source}: the channels differ in X0 or Delta_X, so they share no time. Choose "
+                "channels that were sampled together, and give dt= if X_Value is another's time."
             )
+
+    def pace(positions: Sequence[int]) -> Pace:
+        first = _pace(source, settings, names, positions[0])
         _check_digits(source, cell_at(settings["deltax"].cells, positions[0]))
-        return paces.pop()
+        return first
 
     return Header(
         names.line,
@@ -46,7 +57,10 @@ def labview_header(source: str, first: Row, second: Row, rows: Iterator[Row]) ->
         decimal=mark if (mark := stated.get("decimalseparator")) in (".", ",") else None,
         time=0,
         pace=pace if untimed else None,
-        tidy=partial(_segments, source, settings if untimed else None, names),
+        tidy=lambda rows: _segments(
+            source, settings if untimed else None, names, _ordinary(source, rows)
+        ),
+        together=together,
     )
 
 
@@ -74,6 +88,15 @@ def _elapsed(first: dict[str, Row], later: dict[str, Row]) -> float:
     except (KeyError, ValueError, OverflowError):
         return 0.0
     return (end - start) % 86400  # also across midnight
+
+
+def _ordinary(source: str, rows: Iterator[Row]) -> Iterator[Row]:
+    """Without the special blocks, which hold notes for other programs."""
+    for row in rows:
+        if row.cells[:1] != ["***Start_Special***"]:
+            yield row
+        elif not any(inner.cells[:1] == ["***End_Special***"] for inner in rows):
+            raise ReductionError(f"{source}, line {row.line}: this block never ends. Delete it.")
 
 
 def _segments(

@@ -2,20 +2,21 @@
 
 import os
 from collections.abc import Mapping, Sequence
+from typing import cast
 
 import numpy as np
 
 from ...core.arrays import real_number
 from ...core.errors import ReductionError, warn
 from ...experiments.experiment import Experiment
-from .columns import read_table, recording_file
+from .columns import read_tables, recording_file
 from .request import Request, column_keys
 
 _OVER_RANGE = (9.9e37, 9.91e37)  # SCPI's numbers for infinity and for no number
 
 
 def read_experiment(
-    path: str | os.PathLike[str],
+    path: str | os.PathLike[str] | Sequence[str | os.PathLike[str]],
     p: float | Mapping[str, float],
     time: str | int | None = "t",
     inputs: str | int | Sequence[str | int] = ("u",),
@@ -33,8 +34,9 @@ def read_experiment(
 
     Parameters
     ----------
-    path : str or path
-        The file. Warnings about the recording call it by this name.
+    path : str or path, or a list of them
+        The file. Warnings about the recording call it by this name. A list is for an instrument
+        that saves each channel in a file of its own.
     p : float or dict
         The value of the parameters during the recording.
     time : str or int
@@ -63,17 +65,20 @@ def read_experiment(
     clock = column_keys([time], "time") if dt is None else ()
     u, y = column_keys(inputs, "inputs"), column_keys(outputs, "outputs")
     request = Request(clock + u + y, dt is None, decimal)
-    found = read_table(recording_file(path, "Experiment"), request, sheet)
+    paths = list(path) if isinstance(path, list | tuple) and path else [path]
+    files = [recording_file(each, "Experiment") for each in paths]
+    name = " and ".join(map(os.fspath, cast(list[str], paths)))
+    found = read_tables(files, request, sheet)
     columns = [series.values for series in found]
     for series in found:
         if np.isin(np.abs(series.values), _OVER_RANGE).any():
             warn(
-                f"{series.name!r} in {os.fspath(path)} holds 9.9e37, which instruments save for a "
+                f"{series.name!r} in {name} holds 9.9e37, which instruments save for a "
                 "sample that is out of range. Delete those rows, or record with a wider range."
             )
     t = columns.pop(0) if dt is None else real_number(dt, "dt") * np.arange(columns[0].shape[-1])
     try:
         signals = np.vstack(columns[: len(u)]), np.vstack(columns[len(u) :])
-        return Experiment(t, *signals, p, name=os.fspath(path))
+        return Experiment(t, *signals, p, name=name)
     except ReductionError as error:
-        raise ReductionError(f"{os.fspath(path)}: {error}") from None
+        raise ReductionError(f"{name}: {error}") from None

@@ -41,7 +41,7 @@ class Header:
     the position of their time column. `pace` takes the positions of the signals, and replaces
     that column, or without one mends coarse stamps. `tidy` takes out the rows that are no data,
     and the columns `aside` hold settings. Where `ragged`, the first and the last rows may hold a
-    time and no samples.
+    time and no samples. `together` refuses columns that were not sampled at the same times.
     """
 
     line: int
@@ -55,6 +55,7 @@ class Header:
     tidy: Callable[[Iterator[Row]], Iterator[Row]] = iter
     aside: Collection[int] = ()
     ragged: bool = False
+    together: Callable[[Sequence[int]], None] = lambda positions: None
 
 
 class Head:

@@ -52,6 +52,7 @@ def read_columns(
     if times and not pace:
         times = own_times(header.names, times[0], signals)
     positions = [*times, *signals]
+    header.together(positions)
     units = list(itertools.takewhile(partial(_is_units, positions), lead[:MOST_UNIT_ROWS]))
     lead = _some(source, lead[len(units) :])
     if header.decimal and request.decimal not in (None, header.decimal):

@@ -1,8 +1,12 @@
 """A frequency response from the records of dataset 58 in a universal file."""
 
+import codecs
 import re
+import tempfile
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -15,6 +19,8 @@ from .channels import chosen
 from .scales import Units, stated_units
 
 _START = re.compile(rb"\s*-1 *[\r\n]+ +\d+b?\b")
+_DELIMITER = re.compile(rb"(?<![^\r\n])    -1 *(?:\r\n|\r|\n)")
+_OPENING = re.compile(_DELIMITER.pattern + rb"(?= {1,5}(\d{1,5})(?!\d))")
 _DIRECTIONS = ("", "X", "Y", "Z", "RX", "RY", "RZ")
 _RESPONSE, _TRANSMISSIBILITY = 4, 5  # the format's codes for the type of a function
 _OTHER_FUNCTIONS = {
@@ -27,6 +33,8 @@ _OTHER_FUNCTIONS = {
 }
 _FREQUENCY = 18  # the format's code for an abscissa of frequencies, whose unit is Hz
 _SAME = 1e-5  # relative: frequencies are written with six digits
+
+_Fields: TypeAlias = dict[str, Any]
 
 
 class _Dof(NamedTuple):
@@ -56,8 +64,25 @@ def read_uff(file: Path, inputs: object, outputs: object, units: Units) -> Sweep
             f"{file} is a universal file, which needs pyuff. Run pip install 'pmor_control[uff]'."
         ) from error
     units.check_cartesian(file)
-    content = UFF(str(file))
-    headers = _headers(file, content)
+    records = _records(file)
+    with tempfile.TemporaryDirectory() as folder:
+        # pyuff loses its place at a padded delimiter, and at a row of any dataset that ends in -1.
+        functions = {k: body for k, (kind, body) in enumerate(records) if kind == 58}
+        copy = Path(folder, "functions.uff")
+        copy.write_bytes(b"".join(b"    -1\n%b    -1\n" % body for body in functions.values()))
+        read = partial(_read, file, UFF(str(copy)), {k: j for j, k in enumerate(functions)})
+        headers = {k: read(k, True) for k in functions}
+        return _sweep(file, read, _responses(file, headers, records), inputs, outputs, units)
+
+
+def _sweep(
+    file: Path,
+    read: Callable[[int, bool], _Fields],
+    headers: dict[int, _Fields],
+    inputs: object,
+    outputs: object,
+    units: Units,
+) -> Sweep:
     # An entity's name is needed only where it tells two nodes of one number apart.
     sides = [[_dof(file, k, h, side) for k, h in headers.items()] for side in ("rsp", "ref")]
     for dofs in sides:
@@ -69,7 +94,7 @@ def read_uff(file: Path, inputs: object, outputs: object, units: Units) -> Sweep
     for index, response, reference in zip(headers, *sides, strict=True):
         places.setdefault((response.name, reference.name), []).append(index)
     indices = [_only(file, places, output, source) for output in y for source in u]
-    axes, values = zip(*(_record(file, content, k, units) for k in indices), strict=True)
+    axes, values = zip(*(_curve(file, read(k, False), k, units) for k in indices), strict=True)
     for index, omega in zip(indices, axes, strict=True):
         if omega.shape != axes[0].shape or not np.allclose(omega, axes[0], _SAME, 0, True):
             raise ReductionError(
@@ -80,39 +105,43 @@ def read_uff(file: Path, inputs: object, outputs: object, units: Units) -> Sweep
     return Sweep(axes[0], response, Signals(tuple(u), tuple(y)))
 
 
-def _method(content: Any, name: str, earlier: str) -> Any:
-    """pyuff has renamed its methods, and drops the `earlier` names in version 3."""
-    return getattr(content, name, None) or getattr(content, earlier)
-
-
-def _headers(file: Path, content: Any) -> dict[int, dict[str, Any]]:
-    """The headers of the frequency responses, or else of the transmissibilities, by record."""
-    types = list(_method(content, "get_dataset_types", "get_set_types")())
-    # pyuff passes over a record that has lost one of its ends, and all after it.
-    data = file.read_bytes()
-    paired = len(re.findall(rb"    -1(?:[\r\n]| {74}|\Z)", data)) == 2 * len(types)
-    if not (types and all(types) and paired and data.rstrip(b" \r\n\0\x1a").endswith(b"  -1")):
+def _records(file: Path) -> list[tuple[int, bytes]]:
+    """Each record's dataset number, and what stands between its two delimiters."""
+    before, *parts = _OPENING.split(file.read_bytes().removeprefix(codecs.BOM_UTF8))
+    bodies = [part.rstrip(b" \r\n\0\x1a") for part in parts[1::2]]
+    closed = all(body.endswith(b"    -1") for body in bodies)
+    bodies = [body[:-6] for body in bodies]
+    if not (bodies and closed) or any(map(_DELIMITER.search, [before, *bodies])):
         raise ReductionError(
             f"{file} is cut short or damaged: its records do not all start and end with a line "
             "of just '    -1', in ASCII. Export it again."
         )
-    headers = {k: _read(file, content, k, True) for k, kind in enumerate(types) if kind == 58}
+    return list(zip(map(int, parts[::2]), bodies, strict=True))
+
+
+def _responses(
+    file: Path, headers: dict[int, _Fields], records: list[tuple[int, bytes]]
+) -> dict[int, _Fields]:
+    """The `headers` of the frequency responses, or else of the transmissibilities."""
     for kind in (_RESPONSE, _TRANSMISSIBILITY):
         if found := {k: header for k, header in headers.items() if header["func_type"] == kind}:
             return found
     kinds = sorted({header["func_type"] for header in headers.values()})
     present = [_OTHER_FUNCTIONS.get(kind, f"functions of type {kind}") for kind in kinds]
-    present = present or [f"dataset {kind}" for kind in sorted(set(types))]
+    present = present or [f"dataset {kind}" for kind in sorted(dict(records))]
     raise ReductionError(
         f"{file} has no frequency response, only {', '.join(present):.400}. Export the frequency "
         "response functions as dataset 58, with function type 4."
     )
 
 
-def _read(file: Path, content: Any, index: int, header_only: bool = False) -> dict[str, Any]:
-    read = _method(content, "read_datasets", "read_sets")
+def _read(
+    file: Path, content: Any, places: dict[int, int], index: int, header_only: bool
+) -> _Fields:
+    # pyuff has renamed the method, and drops the old name in version 3.
+    read = getattr(content, "read_datasets", None) or content.read_sets
     try:
-        return dict(read(index, header_only=header_only))
+        return dict(read(places[index], header_only=header_only))
     except Exception as error:  # pyuff raises nothing more specific.
         raise ReductionError(
             f"Record {index + 1} of {file} is damaged: its {'header' if header_only else 'data'} "
@@ -120,7 +149,7 @@ def _read(file: Path, content: Any, index: int, header_only: bool = False) -> di
         ) from error
 
 
-def _dof(file: Path, index: int, header: dict[str, Any], side: str) -> _Dof:
+def _dof(file: Path, index: int, header: _Fields, side: str) -> _Dof:
     entity, direction = header[f"{side}_ent_name"], abs(header[f"{side}_dir"])
     if direction >= len(_DIRECTIONS):
         raise ReductionError(
@@ -144,9 +173,9 @@ def _only(file: Path, places: dict[tuple[str, str], list[int]], output: str, sou
     return found[0]
 
 
-def _record(file: Path, content: Any, index: int, units: Units) -> tuple[Array, Array]:
+def _curve(file: Path, record: _Fields, index: int, units: Units) -> tuple[Array, Array]:
     """The frequencies in rad/s and the values of one record."""
-    record, source = _read(file, content, index), f"Record {index + 1} of {file}"
+    source = f"Record {index + 1} of {file}"
     if record["ord_data_type"] not in (5, 6):
         raise ReductionError(f"{source} is not complex, so it has no phase. Export it as complex.")
     if record.get("fp_format", 2) not in (0, 2):
