@@ -76,7 +76,10 @@ class Reference:
         resonant = np.any(np.abs(rest.imag) > 3 * np.abs(rest.real))
         deepest = 0.0 if resonant else _DEEPEST[int(slow > ports)]
         # This sets in gradually, so that the measure has no jump as the parameters move.
-        return float(np.clip((SLOW_GAP * ratio) ** 2, max(ratio, deepest), 1))
+        onset = SLOW_GAP * ratio
+        if self._infinite:  # What the tail alone gives: a high resonance must not put this off.
+            onset = min(onset, SLOW_GAP * (3 * rates[slow - 1] / rates[slow]) ** 2)
+        return float(np.clip(onset**2, max(ratio, deepest), 1))
 
     def grid(self, more_poles: Array | None = None, spacing: float = 0.3) -> Array:
         """Frequencies that resolve this response and any other that has `more_poles`."""
