@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 
 from ..core.arrays import Array
-from ..core.limits import LARGEST_BASIS, SMALL
+from ..core.limits import LARGEST_BASIS, SMALL, WHOLE_AS_LAST_RESORT
 from ..core.linalg.balancing import Balanced, Balancings
 from ..core.linalg.criteria import Shaped
 from ..core.linalg.modes import axis_rounding, unstable_count, usual_rounding
@@ -25,7 +25,6 @@ from .goal import Goal
 from .resonant import two_sided
 
 _WHOLE_WITHOUT = 500  # states: with no storage a projection may be unstable, so pay more
-_WHOLE_AS_LAST_RESORT = 1200  # states for which a member takes some seconds
 PROVEN_UP_TO = 200  # states times parameters for which a proof takes seconds
 
 
@@ -87,7 +86,7 @@ def intermediate(
         # Without a storage, a model that is wrong outside the band may well be unstable there.
         reach, fits = (
             measure.band if usable or measure.criteria else EVERYWHERE,
-            system.order <= _WHOLE_AS_LAST_RESORT,
+            system.order <= WHOLE_AS_LAST_RESORT,
         )
         sampling = formed.sampling(workers, rounding, reach, measure.lift, measure.criteria)
         largest = 2 * system.order // 5 if fits else LARGEST_BASIS

@@ -8,6 +8,7 @@ MOST_SNAPSHOTS = 10_000_000  # of one simulation: with a few tones they take som
 SMALL = 150  # states whose whole response takes under 50 ms, and so judges every decision
 LARGEST_RICCATI = 300  # states: a fit of X takes dozens of Riccati equations of a second each
 SPARSE_AS_DENSE = 600  # states for which a dense Schur form takes under a second
+WHOLE_AS_LAST_RESORT = 1200  # states for which a member takes some seconds
 LARGEST_DENSE = 2000  # states for which it takes half a minute
 LARGEST_BASIS = 700  # states of an intermediate model: beyond, a member takes seconds
 MOST_UNKNOWNS = 1000  # of an LMI, whose solver takes their third power: some seconds

@@ -9,8 +9,9 @@ from functools import partial
 import numpy as np
 
 from ..core.arrays import Array
-from ..core.errors import ReductionError
+from ..core.errors import ReductionError, warn
 from ..core.functions.piecewise import Cells
+from ..core.limits import WHOLE_AS_LAST_RESORT
 from ..core.linalg.cholesky import Cholesky
 from ..core.linalg.modes import usual_rounding
 from ..core.linalg.norms import Reference
@@ -18,7 +19,7 @@ from ..core.linalg.system import System
 from ..core.parallel import Workers
 from ..plants.checked import NO_DYNAMICS, CheckedPlant, Origin
 from ..structures.definiteness import stability_argument
-from ..structures.form import Layout, ParametricPencil, UnsuitedError
+from ..structures.form import CrowdedError, Layout, ParametricPencil, UnsuitedError
 from ..structures.local import Judge, local_model
 from ..structures.sampling import StructureSearch
 from .copies import PlantCopy
@@ -83,7 +84,12 @@ def projected_copy(
         )
     argument, judge = stability_argument(large, cholesky), partial(_judge, sampler.measure, match)
     search = StructureSearch(large, judge, cholesky, workers)
-    error = search.run(accuracy, first)
+    try:
+        error = search.run(accuracy, first)
+    except CrowdedError as crowded:
+        if layout.order > WHOLE_AS_LAST_RESORT:
+            warn(f"This plant may take hours to reduce, and then miss tol. {crowded}")
+        raise
 
     def solver(sample: Sample) -> System:
         pencil = layout.pencil(sample.given.system)

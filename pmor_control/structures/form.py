@@ -34,6 +34,10 @@ class UnsuitedError(NotSmoothError):
     """The plant lacks the symmetry or definiteness that this method rests on."""
 
 
+class CrowdedError(UnsuitedError):
+    """The plant has more separate resonances than a basis of any method holds."""
+
+
 @dataclass(frozen=True, eq=False)
 class Layout:
     """Where a pencil's unknowns are among a system's states. Fixed nodes are not `moving`."""

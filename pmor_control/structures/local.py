@@ -25,7 +25,7 @@ from ..core.linalg.response import Response, gains
 from ..core.linalg.subspaces import new_directions, unit_columns
 from ..core.linalg.system import System
 from ..core.parameters import ParameterBox
-from .form import ParametricPencil, UnsuitedError, named
+from .form import CrowdedError, ParametricPencil, UnsuitedError, named
 from .projection import Modal, Projection
 
 # The first shift over the mesh's own rate, in the power of s that the mass has: below most
@@ -37,6 +37,7 @@ _DISTINCT = 1e-3  # a residual with a smaller new part waits for a later step
 _SAME_SHIFT = 5.0  # a factor serves for frequencies within this ratio of its shift
 _MATCHED = 1e4  # how much closer the response must be where members are to match it
 _SNAPSHOTS = 60  # frequencies besides the resonances: a few to a decade
+_FEW_MODES = 20  # as many as a modal truncation usually keeps
 
 
 @dataclass(frozen=True, eq=False)
@@ -112,7 +113,7 @@ def local_model(
         if done or error <= noise:
             return Local(system, noise, lowest, *_directions(space, modal, truth, judge.match))
         if system.order > LARGEST_BASIS:
-            raise UnsuitedError("It has too many lightly damped modes for real shifts.")
+            raise _too_many_modes(truth)
         # A shift near the worst frequency helps where the poles are real, and not at resonances.
         near = truth.poles[np.abs(np.log(np.abs(truth.poles) / max(omega, lowest))) < 1]
         far = not 1 / _SAME_SHIFT < max(omega, lowest) / shift < _SAME_SHIFT
@@ -130,6 +131,20 @@ def local_model(
                 break
             steps += 1
         stuck = space.size == size
+
+
+def _too_many_modes(truth: Reference) -> UnsuitedError:
+    """From the slowest third of the modes of the largest model, which are the plant's own."""
+    poles = truth.poles[truth.poles.imag > 0]
+    poles = poles[np.argsort(poles.imag)][: len(truth.poles) // 6]
+    apart = np.diff(poles.imag) > -2 * poles.real[1:]
+    if 2 * apart.sum() < len(truth.poles) // 6 or truth.band[0] > poles.imag[_FEW_MODES]:
+        return UnsuitedError("It has too many lightly damped modes for real shifts.")
+    return CrowdedError(
+        "It has hundreds of lightly damped resonances that stand apart, and each needs two states. "
+        f"Give a band, such as (0, {poles.imag[_FEW_MODES]:.2g}) for the first {_FEW_MODES}, or a "
+        "damping that grows with frequency, such as D = a M + b K."
+    )
 
 
 def _constant(pencil: Pencil) -> ParametricPencil:

@@ -1,6 +1,7 @@
 """Finite-element plants, against direct solves of their own equations."""
 
 import os
+import re
 import signal
 import threading
 from functools import partial
@@ -96,7 +97,7 @@ def test_a_free_structure_keeps_its_integrator_and_its_resonances():
     family = reduced(matrices)
     assert family.report.startswith(STRUCTURE)
     np.testing.assert_allclose(np.sort(abs(family[1].poles()))[:2], [0, 20], rtol=1e-4, atol=1e-9)
-    assert error(family, matrices, 0.8, lowest=1e3) <= 3e-3
+    assert error(family, matrices, 0.8, lowest=1e3) <= 1e-3
 
 
 def test_collocated_signals_stay_passive():
@@ -258,3 +259,20 @@ def test_a_cluster_keeps_the_matrices_and_survives_a_lost_worker(tmp_path, monke
     # The worker that is killed may have held the only copy.
     assert marker.exists() and len(sent) in (1, 2)
     np.testing.assert_allclose(family[0.9](2e3j), alone[0.9](2e3j), rtol=1e-6)
+
+
+@pytest.mark.slow
+def test_hundreds_of_separate_resonances_get_an_early_warning_with_a_band_that_works():
+    line = sp.diags_array([-1.0, 2.0, -1.0], offsets=[-1, 0, 1], shape=(900, 900))
+    M, load = sp.eye_array(900, format="csc"), np.eye(900)[300]
+
+    def matrices(p):
+        return M, 1e-3 * M, 1e4 * p * line, load, load
+
+    with pytest.raises(pmor.ReductionWarning, match="may take hours") as caught:
+        reduced(matrices)
+    top = float(re.search(r"\(0, (\S+)\)", str(caught.value))[1])
+    family, s = reduced(matrices, band=(0, top)), 1j * np.linspace(0, top, 40)
+    exact = [load @ splu(sp.csc_array((x + 1e-3) * x * M + 1e4 * line)).solve(load + 0j) for x in s]
+    first = 200 * np.sin(np.pi / 1802)  # the lowest mode, whose peak is the plant's
+    assert abs(family[1](s) - exact).max() <= 1e-3 * abs(family[1](1j * first))
